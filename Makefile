@@ -1,0 +1,25 @@
+# Every target first brings .venv up to date. To choose its interpreter: make demo PYTHON=...
+BIN := .venv/bin
+
+.PHONY: demo test test-slow lint bench setup
+
+demo: setup
+	$(BIN)/pdeopt run bracket --output runs/bracket --overwrite
+
+test: lint
+	$(BIN)/pytest -n 2
+
+test-slow: setup
+	$(BIN)/pytest -m slow
+
+lint: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: setup
+	$(BIN)/python -m benchmarks
+
+setup:
+	@sh scripts/setup.sh
