@@ -1,0 +1,63 @@
+"""One voice and one exit code under mpiexec, even when only some ranks fail."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from pdeopt.cli.exits import CommandError, explain
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+PATIENCE = 3.0
+"""Seconds a failed rank waits for the others before it ends them."""
+
+
+def is_root() -> bool:
+    """Whether this process is the one that prints. Does not start MPI to find out."""
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        return bool(mpi.COMM_WORLD.rank == 0)
+    launchers = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+    return all(os.environ.get(name, "0") == "0" for name in launchers)
+
+
+def in_step[T](action: Callable[[], T]) -> T:
+    """Run `action`, which may communicate, on every rank. Collective.
+
+    Raises:
+        CommandError: On every rank, if `action` raised on any. When the other ranks are stuck
+            waiting for the one that failed, it prints the message itself and aborts the job.
+    """
+    from mpi4py import MPI
+
+    # A private communicator, so that nothing here pairs with a call that `action` left pending.
+    comm = MPI.COMM_WORLD.Dup()
+    failure = None
+    try:
+        result = action()
+    except Exception as error:
+        failure = explain(error)
+    arrival = comm.Ibarrier()
+    if failure and not _completes(arrival):
+        print(f"pdeopt: On rank {comm.rank}: {failure}", file=sys.stderr, flush=True)
+        time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
+        MPI.COMM_WORLD.Abort(failure.code)
+    arrival.Wait()
+    failures = comm.allgather(failure and (str(failure), failure.code))
+    comm.Free()
+    for rank, failed in enumerate(failures):
+        if failed:
+            message, code = failed
+            raise CommandError(message if all(failures) else f"On rank {rank}: {message}", code)
+    return result
+
+
+def _completes(request: "MPI.Request") -> bool:
+    deadline = time.monotonic() + PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
+    return True
