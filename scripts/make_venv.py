@@ -29,6 +29,9 @@ LIBRARIES = {
     "libXrender.so.1": "libxrender1",
 }
 
+# Ipopt is optional, and has no wheel for Python 3.14.
+EXTRAS = "fenicsx,dev" if sys.version_info >= (3, 14) else "fenicsx,ipopt,dev"
+
 VERIFY = """
 from pdeopt.stack import require_stack
 try:
@@ -121,11 +124,11 @@ def create() -> None:
 
 
 def install() -> None:
-    """Install the checkout, editable, with every extra at its pinned version."""
+    """Install the checkout, editable, with its extras at the pinned versions."""
     print("Installing pdeopt and its stack into .venv (minutes, the first time)", flush=True)
     pip = (PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
     pinned = ("--only-binary=:all:", "--constraint", "constraints.txt")
-    if failure := failure_of(*pip, *pinned, "--editable", ".[fenicsx,ipopt,dev]"):
+    if failure := failure_of(*pip, *pinned, "--editable", f".[{EXTRAS}]"):
         sys.exit(
             f"pip could not install DOLFINx and the other packages:\n{failure}\n"
             "Check the network and the free disk space, then run this command again."
