@@ -1,0 +1,1 @@
+"""The Model protocol, the reduced functional, scaling and derivative checks."""

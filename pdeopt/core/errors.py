@@ -1,0 +1,43 @@
+"""What can go wrong, and how every rank comes to know of it."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+
+class ProblemError(ValueError):
+    """Input that cannot be right. Raised on every rank; the message names the cause and the fix."""
+
+
+class StateSolveError(RuntimeError):
+    """The state equation has no usable solution at this control. Raised on every rank."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended without meeting its tolerance."""
+
+
+def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0, and give its result or raise its exception on every rank."""
+    return comm.bcast(together(comm, action if comm.rank == 0 else lambda: None))
+
+
+def together[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run `action` on every rank. If it raises on any, it raises on all, so none is left waiting."""
+    try:
+        result = action()
+    except Exception as error:
+        comm.allgather(_portable(error))
+        raise
+    for failure in comm.allgather(None):
+        if failure is not None:
+            raise failure
+    return result
+
+
+def _portable(error: Exception) -> Exception:
+    """The exception itself if it survives the trip to another rank, or else its text."""
+    try:
+        return MPI.pickle.loads(MPI.pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")

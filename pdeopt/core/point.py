@@ -1,0 +1,150 @@
+"""A Model at one control: the state eliminated, and total derivatives by adjoints."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pdeopt.core.errors import StateSolveError
+from pdeopt.core.model import HessianProduct, Model
+from pdeopt.linalg.layout import Apply, Array
+from pdeopt.linalg.solver import LinearSolveError
+
+
+class Point:
+    """The values f(x) and c(x), and their derivatives when asked for. Collective.
+
+    Raises:
+        StateSolveError: If a value is not finite.
+    """
+
+    def __init__(self, model: Model, x: Array, u: Array) -> None:
+        self.model, self.x, self.u = model, x, u
+        _require_finite(model, "the state", u)
+        self.objective = model.objective(x, u)
+        _require_finite(model, "the objective", self.objective)
+        self.constraints = model.constraints(x, u)
+        _require_finite(model, "a constraint", self.constraints)
+        self._lagrangians: list[Lagrangian] = []
+
+    @classmethod
+    def solve(cls, model: Model, x: Array, guess: Array | None = None) -> Self:
+        """Solve the state equation at x."""
+        model.counts.state_solves += 1
+        with _solving_state():
+            return cls(model, x, model.solve_state(x, guess))
+
+    def moved_to(self, x: Array) -> Self:
+        """Another point, whose state is sought from this one's."""
+        return self.solve(self.model, x, self.u)
+
+    @cached_property
+    def sensitivity(self) -> "Sensitivity":
+        """The first derivatives."""
+        return Sensitivity(self.model, self.x, self.u)
+
+    @property
+    def derivative(self) -> Array:
+        """The total derivative of the objective."""
+        return self.lagrangian(np.zeros_like(self.constraints)).derivative
+
+    def lagrangian(self, multipliers: Array, weight: float = 1.0) -> "Lagrangian":
+        """The function weight * f + λᵀc. The last few are remembered, with their adjoints."""
+        layout = self.model.limits.layout
+        for known in self._lagrangians:
+            if known.weight == weight and not layout.any(known.multipliers != multipliers):
+                return known
+        fresh = Lagrangian(self.sensitivity, weight, multipliers.copy())
+        self._lagrangians = [fresh, *self._lagrangians[:2]]
+        return fresh
+
+
+class Sensitivity:
+    """Products with total first derivatives, at one solve each. Collective."""
+
+    def __init__(self, model: Model, x: Array, u: Array) -> None:
+        self.model = model
+        self.partials = model.linearize(x, u)
+        self._has_state = model.bounds.layout.any(len(u) > 0)
+
+    def tangent(self, dx: Array) -> Array:
+        """The change of state that goes with a change of control."""
+        return self._solve(self.partials.solve, -(self.partials.residual_x @ dx))
+
+    def jacobian(self, dx: Array) -> Array:
+        """A dx, for the reduced constraint Jacobian A."""
+        return self.partials.constraints_x @ dx + self.partials.constraints_u @ self.tangent(dx)
+
+    def jacobian_transposed(self, multipliers: Array) -> Array:
+        """Aᵀ λ."""
+        return self.pull_back(0.0, 0.0, multipliers)[0]
+
+    def pull_back(
+        self, by_x: Array | float, by_u: Array | float, multipliers: Array
+    ) -> tuple[Array, Array]:
+        """The total derivative of g + λᵀc from the partial ones of g, and the adjoint state."""
+        partials = self.partials
+        rhs = -(by_u + partials.constraints_u.T @ multipliers)
+        adjoint = self._solve(partials.solve_transposed, rhs)
+        total = by_x + partials.constraints_x.T @ multipliers + partials.residual_x.T @ adjoint
+        _require_finite(self.model, "a derivative", total)
+        return total, adjoint
+
+    def _solve(self, solve: Apply, rhs: Array) -> Array:
+        if not self._has_state:
+            return rhs
+        _require_finite(self.model, "a derivative", rhs)
+        self.model.counts.linear_solves += 1
+        with _solving_state():
+            return solve(rhs)
+
+
+class Lagrangian:
+    """The reduced function σ f(x) + λᵀc(x) near a point. Collective.
+
+    Attributes:
+        derivative: The total derivative, a dual vector.
+        adjoint: The ψ that makes σ f + ψᵀR + λᵀc stationary in the state.
+    """
+
+    def __init__(self, sensitivity: Sensitivity, weight: float, multipliers: Array) -> None:
+        self.sensitivity, self.weight, self.multipliers = sensitivity, weight, multipliers
+        partials = sensitivity.partials
+        self.derivative, self.adjoint = sensitivity.pull_back(
+            weight * partials.objective_x, weight * partials.objective_u, multipliers
+        )
+
+    @cached_property
+    def second_partials(self) -> HessianProduct:
+        """The second derivative of σ f + ψᵀR + λᵀc in (x, u)."""
+        return self.sensitivity.partials.hessian(self.weight, self.adjoint, self.multipliers)
+
+    def kkt_product(self, dx: Array, dy: Array) -> tuple[Array, Array]:
+        """(W dx + Aᵀ dy, A dx), for the reduced Hessian W and Jacobian A, in two solves.
+
+        These are the second-order adjoints of Dener's section 2.3.1.
+        """
+        sensitivity, partials = self.sensitivity, self.sensitivity.partials
+        sensitivity.model.counts.hessian_products += 1
+        du = sensitivity.tangent(dx)
+        product, _ = sensitivity.pull_back(*self.second_partials(dx, du), dy)
+        return product, partials.constraints_x @ dx + partials.constraints_u @ du
+
+    def hessian(self, dx: Array) -> Array:
+        """The product W dx, in two solves."""
+        return self.kkt_product(dx, np.zeros_like(self.multipliers))[0]
+
+
+def _require_finite(model: Model, what: str, values: Array | float) -> None:
+    if not model.bounds.layout.finite(values):
+        raise StateSolveError(f"{what} is NaN or infinite")
+
+
+@contextmanager
+def _solving_state() -> Iterator[None]:
+    try:
+        yield
+    except LinearSolveError as error:
+        raise StateSolveError(f"a solve with the state Jacobian failed ({error})") from error

@@ -1,0 +1,99 @@
+"""A Model in its own typical units, which is the Model that the methods see."""
+
+
+import numpy as np
+
+from pdeopt.core.model import Box, Hessian, HessianProduct, Linearization, Model
+from pdeopt.core.point import Point
+from pdeopt.core.units import Units, is_free, is_limited, shares
+from pdeopt.linalg.layout import Array
+from pdeopt.linalg.metric import Metric
+from pdeopt.linalg.sparse import scaled
+
+
+class ScaledModel(Model):
+    """A Model whose control, objective and constraints are all of order one.
+
+    The state keeps its units. Fixed entries of the control and constraints without limits are
+    scaled by zero: nothing depends on the first, and the second depend on nothing.
+    """
+
+    def __init__(self, model: Model, units: Units) -> None:
+        self.original, self.counts = model, model.counts
+        bounds, limits = model.bounds, model.limits
+        free, limited = is_free(bounds), is_limited(limits)
+        self._x_unit = units.control * free
+        self._per_x = free / units.control
+        self._per_f = 1 / units.variation
+        self._per_c = limited / units.constraints
+
+        self.start = self._per_x * model.start
+        self.bounds = Box(
+            np.where(free, bounds.lower / units.control, 0.0),
+            np.where(free, bounds.upper / units.control, 0.0),
+            bounds.metric.rescaled(np.sqrt(shares(bounds, free) / bounds.metric.weights)),
+            bounds.fields,
+        )
+        self.limits = Box(
+            limits.lower / units.constraints,
+            limits.upper / units.constraints,
+            Metric(limits.layout, np.where(limited, shares(limits, limited), 1.0)),
+            limits.fields,
+        )
+
+    def control(self, x: Array) -> Array:
+        """A control in the user's units. Projection restores fixed entries and undoes rounding."""
+        return self.original.bounds.project(self._x_unit * x)
+
+    def multipliers(self, multipliers: Array) -> Array:
+        """Multipliers in the user's units."""
+        return multipliers * self._per_c / self._per_f
+
+    def scale_point(self, point: Point) -> Point:
+        """A point of the original model as one of this model, without another solve."""
+        return Point(self, self._per_x * point.x, point.u)
+
+    def solve_state(self, x: Array, guess: Array | None) -> Array:
+        """The state at a scaled control."""
+        return self.original.solve_state(self.control(x), guess)
+
+    def objective(self, x: Array, u: Array) -> float:
+        """The scaled objective."""
+        return self._per_f * self.original.objective(self.control(x), u)
+
+    def residual(self, x: Array, u: Array) -> Array:
+        """The residual, in the user's units."""
+        return self.original.residual(self.control(x), u)
+
+    def constraints(self, x: Array, u: Array) -> Array:
+        """The scaled constraints."""
+        return self._per_c * self.original.constraints(self.control(x), u)
+
+    def linearize(self, x: Array, u: Array) -> Linearization:
+        """The scaled derivatives."""
+        partials = self.original.linearize(self.control(x), u)
+        per_f, per_c, x_unit, same = self._per_f, self._per_c, self._x_unit, np.ones_like(u)
+
+        def hessian(weight: float, adjoint: Array, multipliers: Array) -> HessianProduct:
+            second = partials.hessian(per_f * weight, adjoint, per_c * multipliers)
+            if isinstance(second, Hessian):
+                xx, xu = scaled(second.xx, x_unit, x_unit), scaled(second.xu, x_unit, same)
+                return Hessian(xx, xu, second.uu)
+
+            def product(dx: Array, du: Array) -> tuple[Array, Array]:
+                by_x, by_u = second(x_unit * dx, du)
+                return x_unit * by_x, by_u
+
+            return product
+
+        return Linearization(
+            objective_x=per_f * x_unit * partials.objective_x,
+            objective_u=per_f * partials.objective_u,
+            residual_x=scaled(partials.residual_x, same, x_unit),
+            residual_u=partials.residual_u,
+            constraints_x=scaled(partials.constraints_x, per_c, x_unit),
+            constraints_u=scaled(partials.constraints_u, per_c, same),
+            solve=partials.solve,
+            solve_transposed=partials.solve_transposed,
+            hessian=hessian,
+        )

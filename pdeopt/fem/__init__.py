@@ -1,0 +1,1 @@
+"""From UFL forms to a Model: symbolic derivatives, assembly and state solves."""

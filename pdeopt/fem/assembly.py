@@ -1,0 +1,162 @@
+"""Compiled forms, assembled over this rank's cells into its local degrees of freedom.
+
+Assembly does not communicate. Gathers join the local results, and apply the boundary conditions.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import dolfinx.fem.petsc
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import EntityMap
+from petsc4py import PETSc
+
+from pdeopt.fem.forms import compilable_pieces
+from pdeopt.linalg.layout import Array, Indices
+
+# Be patient: another process may be compiling the same form into the shared cache.
+_JIT_OPTIONS = {"timeout": 120}
+
+
+def owned_size(space: fem.FunctionSpace) -> int:
+    """The number of degrees of freedom this rank owns. They come first in local arrays."""
+    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)
+
+
+def owned(function: fem.Function) -> Array:
+    """A view of the entries this rank owns."""
+    return function.x.array[: owned_size(function.function_space)]
+
+
+def with_ghosts(space: fem.FunctionSpace, values: Array | Indices) -> Array:
+    """Extend values at the owned degrees of freedom to all local ones. Collective."""
+    function = fem.Function(space)
+    owned(function)[:] = values
+    function.x.scatter_forward()
+    return function.x.array.copy()
+
+
+class Watch:
+    """Notices when any of some arrays has changed on this rank."""
+
+    def __init__(self, arrays: Sequence[Array]) -> None:
+        self._arrays = arrays
+        self._seen: list[Array] | None = None
+
+    def changed(self) -> bool:
+        """Whether the values differ from those at the last call."""
+        if self._seen is not None and all(map(np.array_equal, self._arrays, self._seen)):
+            return False
+        self._seen = [array.copy() for array in self._arrays]
+        return True
+
+
+def inputs_of(form: ufl.Form, besides: Sequence[fem.Function] = ()) -> list[Array]:
+    """Views of every array that the form's value depends on."""
+    return [
+        *(f.x.array for f in form.coefficients() if not any(f is other for other in besides)),
+        *(constant.value for constant in form.constants()),
+        *(domain.ufl_cargo().geometry.x for domain in form.ufl_domains()),
+    ]
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """Compiles forms that may span a mesh and its submeshes."""
+
+    entity_maps: Sequence[EntityMap] = ()
+
+    def __call__(self, form: ufl.Form) -> list[fem.Form]:
+        """The compiled pieces, whose sum is the form. Collective."""
+        return [
+            fem.form(piece, entity_maps=self.entity_maps, jit_options=_JIT_OPTIONS)
+            for piece in compilable_pieces(form)
+        ]
+
+
+class ScalarForm:
+    """A 0-form. Calling it gives this rank's share."""
+
+    def __init__(self, form: ufl.Form, compiler: Compiler) -> None:
+        self._pieces = compiler(form)
+
+    def __call__(self) -> float:
+        """Assemble."""
+        return float(sum(fem.assemble_scalar(piece) for piece in self._pieces))
+
+
+class VectorForm:
+    """A 1-form. Calling it gives this rank's share, ghost entries included."""
+
+    def __init__(self, form: ufl.Form, compiler: Compiler) -> None:
+        self._pieces = compiler(form)
+        dofmap = form.arguments()[0].ufl_function_space().dofmap
+        self._size = _local_nodes(dofmap) * dofmap.index_map_bs
+
+    def __call__(self) -> Array:
+        """Assemble."""
+        vector = np.zeros(self._size)
+        for piece in self._pieces:
+            fem.assemble_vector(vector, piece)
+        return vector
+
+
+class MatrixForm:
+    """A 2-form. Calling it gives this rank's share, ghost rows and columns included.
+
+    While its inputs stay the same it returns the very same block, which is how a constant
+    Jacobian comes to be assembled and factored only once.
+    """
+
+    def __init__(self, form: ufl.Form, compiler: Compiler) -> None:
+        self.form = form
+        self._pieces = compiler(form)
+        self._inputs = Watch(inputs_of(form))
+        self._matrix = _local_matrix([a.ufl_function_space().dofmap for a in form.arguments()])
+        self._block: scipy.sparse.csr_array | None = None
+
+    def __call__(self) -> scipy.sparse.csr_array:
+        """Assemble, unless nothing has changed."""
+        if self._inputs.changed() or self._block is None:
+            if self._block is not None:
+                self._matrix.zeroEntries()
+            for piece in self._pieces:
+                constants, coefficients = fem.pack_constants(piece), fem.pack_coefficients(piece)
+                dolfinx.cpp.fem.petsc.assemble_matrix(
+                    self._matrix, piece._cpp_object, constants, coefficients, [], False
+                )
+            self._matrix.assemble()
+            pointers, columns, entries = self._matrix.getValuesCSR()
+            self._block = scipy.sparse.csr_array((entries, columns, pointers), self._matrix.size)
+        return self._block
+
+    def zero(self) -> scipy.sparse.csr_array:
+        """A block of zeros in the form's pattern."""
+        return 0.0 * (self() if self._block is None else self._block)
+
+
+def _local_nodes(dofmap: fem.DofMap) -> int:
+    return int(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
+
+
+def _local_matrix(dofmaps: Sequence[fem.DofMap]) -> PETSc.Mat:
+    """A serial matrix that DOLFINx can assemble into by local numbers."""
+    matrix = PETSc.Mat().create(PETSc.COMM_SELF)
+    matrix.setSizes([_local_nodes(dofmap) * dofmap.index_map_bs for dofmap in dofmaps])
+    matrix.setBlockSizes(*(dofmap.index_map_bs for dofmap in dofmaps))
+    matrix.setType("seqaij")
+    matrix.setLGMap(
+        *(
+            PETSc.LGMap().create(
+                np.arange(_local_nodes(dofmap), dtype=PETSc.IntType),
+                bsize=dofmap.index_map_bs,
+                comm=PETSc.COMM_SELF,
+            )
+            for dofmap in dofmaps
+        )
+    )
+    matrix.setUp()
+    return matrix

@@ -1,0 +1,150 @@
+"""The user's Functions and Constants as one vector x, with its bounds."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from pdeopt.core.errors import ProblemError, together
+from pdeopt.fem.assembly import owned, owned_size
+from pdeopt.fem.forms import uniform_space
+from pdeopt.fem.partials import Unknown, gather_into
+from pdeopt.linalg.layout import Array, Indices, Layout, Stack
+
+type Control = fem.Function | fem.Constant
+
+
+class Controls:
+    """One or more controls, end to end. A Constant's entries belong to a single rank.
+
+    Attributes:
+        layout: That of x.
+        unknowns: For each control its Function, or a uniform Function that stands in for it.
+    """
+
+    def __init__(self, controls: Sequence[Control], mesh: Mesh) -> None:
+        self.given = tuple(controls)
+        functions = [
+            control
+            if isinstance(control, fem.Function)
+            else fem.Function(uniform_space(mesh, control.ufl_shape))
+            for control in controls
+        ]
+        spaces = [function.function_space for function in functions]
+        self.layout = Stack(mesh.comm, [Layout(mesh.comm, owned_size(space)) for space in spaces])
+        self.unknowns = [
+            Unknown(function, {"x": gather_into(space, self.layout, self.layout.indices[part])})
+            for function, space, part in zip(functions, spaces, self.layout.slices, strict=True)
+        ]
+
+    @property
+    def stand_ins(self) -> Mapping[fem.Constant, fem.Function]:
+        """The Function that takes each Constant's place in the forms."""
+        pairs = zip(self.given, self.unknowns, strict=True)
+        return {given: unknown.function for given, unknown in pairs if given is not unknown.function}
+
+    def label(self, number: int) -> str:
+        """What a message calls a control."""
+        control = self.given[number]
+        name = getattr(control, "name", "f")
+        if name != "f":
+            return f"The control '{name}'"
+        return "The control" if len(self.given) == 1 else f"Control {number} of the list"
+
+    def read(self) -> Array:
+        """The present values."""
+        for constant, function in self.stand_ins.items():
+            function.x.array[:] = np.resize(constant.value, function.x.array.size)
+        return np.concatenate([owned(unknown.function) for unknown in self.unknowns])
+
+    def write(self, x: Array) -> None:
+        """Set the values. Collective."""
+        for unknown in self.unknowns:
+            unknown.function.x.array[:] = unknown.sources["x"](x)
+        for constant, function in self.stand_ins.items():
+            # A rank without cells has no copy of a uniform Function, but it has the Constant.
+            value = np.concatenate(self.layout.comm.allgather(owned(function)))
+            constant.value = value.reshape(constant.ufl_shape)
+
+    def field_numbers(self) -> Indices:
+        """For each entry of x, its field: a control, or one part of a mixed control."""
+        numbers, count = [], 0
+        for given, unknown in zip(self.given, self.unknowns, strict=True):
+            space = unknown.function.function_space
+            local = np.zeros(unknown.function.x.array.size, dtype=int)
+            if isinstance(given, fem.Constant):  # Parameters may each have a unit of their own.
+                local, parts = np.arange(local.size), np.size(given.value)
+            else:
+                parts = len(leaves := _leaves(space))
+                for number, leaf in enumerate(leaves[1:], start=1):
+                    local[leaf.dofmap.list] = number
+            numbers.append(count + local[: owned_size(space)])
+            count += parts
+        return np.concatenate(numbers)
+
+    def bounds(self, bounds: Any) -> tuple[Array, Array]:
+        """The lower and upper bounds of x, from one pair or from a pair for each control."""
+
+        def flatten() -> tuple[Array, Array]:
+            pairs = _pair_for_each(bounds, len(self.given))
+            lower = [self._bound(i, low, -np.inf) for i, (low, _) in enumerate(pairs)]
+            upper = [self._bound(i, high, np.inf) for i, (_, high) in enumerate(pairs)]
+            return np.concatenate(lower), np.concatenate(upper)
+
+        return together(self.layout.comm, flatten)
+
+    def _bound(self, number: int, bound: Any, default: float) -> Array:
+        given, size = self.given[number], self.layout.parts[number].owned
+        if bound is None or isinstance(bound, numbers.Real):
+            return np.full(size, default if bound is None else float(bound))
+        if isinstance(bound, fem.Function):
+            if not isinstance(given, fem.Function) or not same_space(bound, given):
+                raise ProblemError(
+                    f"{self.label(number)} has a bound in another space. "
+                    "Interpolate the bound into the control's space."
+                )
+            return owned(bound).copy()
+        try:
+            value = np.asarray(getattr(bound, "value", bound), dtype=float)
+            components = np.broadcast_to(value, given.ufl_shape).ravel()
+        except (TypeError, ValueError):
+            components = None
+        block = self.unknowns[number].function.function_space.dofmap.index_map_bs
+        if components is None or (value.ndim > 0 and components.size != block):
+            raise ProblemError(
+                f"{self.label(number)} cannot take the bound {bound!r}. Give None, a number, "
+                "a number for each component, or a Function in the control's space."
+            )
+        return np.resize(components, size)
+
+
+def same_space(a: Any, b: Any) -> bool:
+    """Whether two Functions or arguments have the same mesh and element."""
+    first, second = a.ufl_function_space(), b.ufl_function_space()
+    return first.mesh is second.mesh and first.ufl_element() == second.ufl_element()
+
+
+def _leaves(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    if not space.ufl_element().is_mixed:
+        return [space]
+    return [leaf for i in range(space.num_sub_spaces) for leaf in _leaves(space.sub(i))]
+
+
+def _pair_for_each(bounds: Any, count: int) -> Sequence[Sequence[Any]]:
+    def is_pair(value: Any) -> bool:
+        return isinstance(value, tuple | list) and len(value) == 2
+
+    if bounds is None:
+        return [(None, None)] * count
+    if isinstance(bounds, tuple | list) and len(bounds) == count:
+        # For two controls, (None, None) means the same whichever way it is read.
+        if all(entry is None or is_pair(entry) for entry in bounds):
+            return [entry or (None, None) for entry in bounds]
+    if is_pair(bounds) and (count == 1 or not any(map(is_pair, bounds))):
+        return [bounds] * count
+    raise ProblemError(
+        f"`bounds` must be (lower, upper), or a list of {count} such pairs: one for each control."
+    )

@@ -1,0 +1,63 @@
+"""Dirichlet conditions, among them those whose value is a control."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from pdeopt.core.errors import ProblemError
+from pdeopt.fem.assembly import owned, owned_size
+from pdeopt.fem.controls import Controls
+from pdeopt.linalg.layout import Array, Indices
+
+
+class Dirichlet:
+    """The conditions on one state. Where they overlap the last one wins, as in DOLFINx.
+
+    Attributes:
+        is_fixed: For each owned degree of freedom, whether a condition sets it.
+    """
+
+    def __init__(self, state: fem.Function, bcs: Sequence[fem.DirichletBC]) -> None:
+        self._state, self._bcs = state, tuple(bcs)
+        space = state.function_space
+        self.is_fixed = np.zeros(owned_size(space), dtype=bool)
+        for number, bc in enumerate(self._bcs):
+            if not isinstance(bc, fem.DirichletBC):
+                raise ProblemError(f"`bcs` must hold results of fem.dirichletbc, not {bc!r}.")
+            if not space._cpp_object.contains(bc.function_space):
+                raise ProblemError(
+                    f"Boundary condition {number} is not on the state's space or a part of it. "
+                    "Pass that space to fem.dirichletbc."
+                )
+            dofs, count = bc.dof_indices()
+            self.is_fixed[dofs[:count]] = True
+
+    def impose(self) -> None:
+        """Write the boundary values into the state's Function. Collective."""
+        for bc in self._bcs:
+            bc.set(self._state.x.array)
+        self._state.x.scatter_forward()
+
+    def controlling_entries(self, controls: Controls) -> Indices:
+        """For each owned degree of freedom, the entry of x that sets it, or -1. Collective.
+
+        Conditions only copy values, so numbering the control shows where each one goes.
+        """
+        saved = controls.read()
+        controls.write(controls.layout.indices + 1.0)
+        numbered = self._values()
+        controls.write(controls.layout.zeros())
+        unnumbered = self._values()
+        controls.write(saved)
+        return np.rint(np.nan_to_num(numbered - unnumbered)).astype(np.int64) - 1
+
+    def data(self) -> list[Array]:
+        """Views of the conditions' values."""
+        return [bc.g.x.array if hasattr(bc.g, "x") else bc.g.value for bc in self._bcs]
+
+    def _values(self) -> Array:
+        values = fem.Function(self._state.function_space)
+        for bc in self._bcs:
+            bc.set(values.x.array)
+        return owned(values).copy()

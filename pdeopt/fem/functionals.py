@@ -1,0 +1,276 @@
+"""What users write objectives and constraints with: `Integral` and `Pointwise`."""
+
+import numbers
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from pdeopt.core.errors import ProblemError
+
+type Expression = Any  # A UFL expression or a number.
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """A quantity between two limits, as made by `<=`, `>=` or `==`."""
+
+    quantity: "Integral | Pointwise"
+    lower: float
+    upper: float
+
+    def __bool__(self) -> NoReturn:
+        """Refuse `a <= quantity <= b`, of which Python would keep only the second half."""
+        raise ProblemError(
+            "A constraint has no truth value. Write `a <= quantity <= b` as two constraints."
+        )
+
+
+class _Comparable(ABC):
+    """Comparisons make constraints."""
+
+    @abstractmethod
+    def _against(self, limit: Any) -> tuple["Integral | Pointwise", float]:
+        """A quantity and a number that compare as this quantity and the limit do."""
+
+    def __le__(self, limit: Any) -> Constraint:
+        quantity, upper = self._against(limit)
+        return Constraint(quantity, -np.inf, upper)
+
+    def __ge__(self, limit: Any) -> Constraint:
+        quantity, lower = self._against(limit)
+        return Constraint(quantity, lower, np.inf)
+
+    def __eq__(self, limit: object) -> Constraint:  # type: ignore[override]
+        quantity, value = self._against(limit)
+        return Constraint(quantity, value, value)
+
+    def __lt__(self, limit: Any) -> NoReturn:
+        raise ProblemError("A strict inequality has no optimum on its limit. Use <= or >=.")
+
+    __gt__ = __lt__
+    __hash__ = object.__hash__
+
+
+class Integral(_Comparable):
+    """A scalar: the value of a 0-form, or a smooth function of several.
+
+    Integrals combine with each other, with numbers and with Constants through `+ - * / **`,
+    `exp` and `log`. Comparing one with `<=`, `>=` or `==` makes a constraint.
+    """
+
+    # The value is ∫form + rest. In `rest`, each key of `inner` stands for the value of a form.
+    form: ufl.Form | None
+    rest: Expression
+    inner: dict[ufl.Constant, ufl.Form]
+
+    def __init__(self, form: ufl.Form) -> None:
+        require_rank(form, 0, "The form of an Integral")
+        self.form, self.rest, self.inner = form, 0.0, {}
+
+    def exp(self) -> "Integral":
+        """The exponential."""
+        return _apply(ufl.exp, self)
+
+    def log(self) -> "Integral":
+        """The natural logarithm."""
+        return _apply(ufl.ln, self)
+
+    def sqrt(self) -> "Integral":
+        """The square root."""
+        return _apply(ufl.sqrt, self)
+
+    def __add__(self, other: Any) -> "Integral":
+        other = as_integral(other)
+        forms = [form for form in (self.form, other.form) if form is not None]
+        return _combined(sum(forms) or None, self.rest + other.rest, self.inner | other.inner)
+
+    def __mul__(self, other: Any) -> "Integral":
+        other = as_integral(other)
+        if self._is_plain:
+            form = other.form and _times(self.rest, other.form)
+            return _combined(form, self.rest * other.rest, other.inner)
+        return other * self if other._is_plain else _apply(operator.mul, self, other)
+
+    def __truediv__(self, other: Any) -> "Integral":
+        return self * as_integral(other) ** -1
+
+    def __pow__(self, other: Any) -> "Integral":
+        return _apply(operator.pow, self, as_integral(other))
+
+    def __neg__(self) -> "Integral":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Integral":
+        return self + -as_integral(other)
+
+    def __rsub__(self, other: Any) -> "Integral":
+        return as_integral(other) - self
+
+    def __rtruediv__(self, other: Any) -> "Integral":
+        return as_integral(other) / self
+
+    def __rpow__(self, other: Any) -> "Integral":
+        return as_integral(other) ** self
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def _against(self, limit: Any) -> tuple["Integral", float]:
+        difference = self - limit
+        if isinstance(difference.rest, numbers.Real):
+            return _combined(difference.form, 0.0, {}), -float(difference.rest)
+        if isinstance(limit, numbers.Real):
+            return self, float(limit)
+        return difference, 0.0
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.form is None and not self.inner
+
+    @cached_property
+    def _without_form(self) -> "Integral":
+        """The same value, with a symbol standing for the form."""
+        if self.form is None:
+            return self
+        symbol = ufl.Constant(self.form.ufl_domains()[0])
+        return _combined(None, symbol + self.rest, self.inner | {symbol: self.form})
+
+
+def exp(value: Integral) -> Integral:
+    """The exponential of an Integral."""
+    return as_integral(value).exp()
+
+
+def log(value: Integral) -> Integral:
+    """The natural logarithm of an Integral."""
+    return as_integral(value).log()
+
+
+class Pointwise(_Comparable):
+    """The values of an expression at the nodes of a space. Compare it to make a constraint.
+
+    The nodes are cell midpoints for DG0 and vertices for P1. Where an expression jumps at a node,
+    its value is the mean over the cells around, weighted by their size.
+
+    Args:
+        expression: A UFL expression of the space's shape.
+        space: A Lagrange, discontinuous Lagrange or quadrature space.
+        region: A cell measure such as `dx(2)`, to constrain the nodes of its cells alone.
+        name: What the output calls it.
+    """
+
+    def __init__(
+        self,
+        expression: Expression,
+        space: fem.FunctionSpace,
+        *,
+        region: ufl.Measure | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(expression, ufl.core.expr.Expr):
+            raise ProblemError(
+                f"Pointwise takes a UFL expression, not a {type(expression).__name__}. "
+                "For a form, use Integral."
+            )
+        if ufl.algorithms.extract_arguments(expression):
+            raise ProblemError("A Pointwise expression cannot hold a test or trial function.")
+        if not isinstance(space, fem.FunctionSpace) or not has_nodes(space) or space.component():
+            raise ProblemError(
+                "Pointwise needs a Lagrange, DG or quadrature space of its own: "
+                "`fem.functionspace(mesh, ('DG', 0))` gives one value in each cell."
+            )
+        if expression.ufl_shape != space.value_shape:
+            raise ProblemError(
+                f"The Pointwise expression has shape {expression.ufl_shape}, "
+                f"but its space has shape {space.value_shape}."
+            )
+        if region is not None and not (
+            isinstance(region, ufl.Measure) and region.integral_type() == "cell"
+        ):
+            raise ProblemError("The region of a Pointwise must be a cell measure, such as dx(2).")
+        self.expression, self.space, self.region, self.name = expression, space, region, name
+
+    def _against(self, limit: Any) -> tuple["Pointwise", float]:
+        if isinstance(limit, numbers.Real):
+            return self, float(limit)
+        limit = limit.expression if isinstance(limit, Pointwise) else limit
+        if getattr(limit, "ufl_shape", None) != self.expression.ufl_shape:
+            raise ProblemError(
+                "The limit of a Pointwise must be a number, or a UFL expression of its shape."
+            )
+        name = self.name and f"{self.name} minus its limit"
+        return Pointwise(self.expression - limit, self.space, region=self.region, name=name), 0.0
+
+
+def has_nodes(space: fem.FunctionSpace) -> bool:
+    """Whether each degree of freedom is the value at a point."""
+    element = space.ufl_element()
+    return element.is_quadrature or (not element.is_mixed and space.element.interpolation_ident)
+
+
+def require_rank(form: object, rank: int, what: str) -> None:
+    """Raise a ProblemError unless `form` is a UFL form with `rank` arguments."""
+    if not isinstance(form, ufl.Form) or form.empty():
+        hint = " Multiply it by a measure, such as dx." if hasattr(form, "ufl_shape") else ""
+        found = "an empty one" if isinstance(form, ufl.Form) else f"a {type(form).__name__}"
+        raise ProblemError(f"{what} must be a UFL form of rank {rank}, but is {found}.{hint}")
+    for integral in form.integrals():
+        found_rank = len(ufl.algorithms.extract_arguments(integral.integrand()))
+        if found_rank != rank:
+            remedy = (
+                "It can hold no test or trial function.",
+                "Every term needs the test function, and the state in place of a trial function.",
+                "Every term needs a test and a trial function.",
+            )[rank]
+            raise ProblemError(
+                f"{what} must be a form of rank {rank}, but has a term of rank {found_rank}. "
+                + remedy
+            )
+
+
+def as_integral(value: Any) -> Integral:
+    """An Integral from itself, a 0-form, a number or a scalar expression of Constants."""
+    if isinstance(value, Integral):
+        return value
+    if isinstance(value, numbers.Real):
+        return _combined(None, float(value), {})
+    if is_uniform_scalar(value):
+        return _combined(None, value, {})
+    return Integral(value)
+
+
+def is_uniform_scalar(value: object) -> bool:
+    """Whether this is a scalar UFL expression that does not vary in space."""
+    return (
+        isinstance(value, ufl.core.expr.Expr)
+        and value.ufl_shape == ()
+        and not ufl.algorithms.extract_type(
+            value, (ufl.classes.FormArgument, ufl.classes.GeometricQuantity)
+        )
+    )
+
+
+def _combined(
+    form: ufl.Form | None, rest: Expression, inner: dict[ufl.Constant, ufl.Form]
+) -> Integral:
+    integral = object.__new__(Integral)
+    is_literal = isinstance(rest, ufl.classes.ScalarValue | ufl.classes.Zero)
+    integral.form, integral.rest, integral.inner = form, float(rest) if is_literal else rest, inner
+    return integral
+
+
+def _apply(function: Callable[..., Expression], *operands: Integral) -> Integral:
+    symbolic = [operand._without_form for operand in operands]
+    inner = {symbol: form for part in symbolic for symbol, form in part.inner.items()}
+    return _combined(None, function(*(part.rest for part in symbolic)), inner)
+
+
+def _times(factor: Expression, form: ufl.Form) -> ufl.Form:
+    return ufl.Form([term.reconstruct(factor * term.integrand()) for term in form.integrals()])

@@ -1,0 +1,217 @@
+"""`Problem`: a PDE-constrained problem, stated with plain DOLFINx objects."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import EntityMap
+
+from pdeopt.core.errors import ProblemError
+from pdeopt.core.model import Box, Model
+from pdeopt.fem.assembly import Compiler, owned
+from pdeopt.fem.controls import Control, Controls, same_space
+from pdeopt.fem.dirichlet import Dirichlet
+from pdeopt.fem.functionals import Constraint, Integral, as_integral, require_rank
+from pdeopt.fem.inner_product import control_product
+from pdeopt.fem.model import FormModel
+from pdeopt.fem.system import FormSystem
+from pdeopt.linalg.layout import Gather, Mask
+from pdeopt.linalg.metric import Metric
+from pdeopt.linalg.solver import Options
+from pdeopt.linalg.sparse import SparseMatrix
+from pdeopt.stack import require_compiler
+
+
+class Problem:
+    """Minimise an objective over a control, subject to a PDE, bounds and constraints.
+
+    Creating a Problem is collective, and compiles all derivative forms. Each run starts from the
+    values that the control, the state and the other coefficients hold at that time.
+
+    Args:
+        state: The Function that the PDE determines.
+        control: A Function, a Constant, or a list of them. It may be the value of a Dirichlet
+            condition. Entries that no form or condition touches keep their values.
+        residual: The PDE as a 1-form, linear or nonlinear in the state.
+        objective: A 0-form, or an expression of `Integral`s.
+        bcs: The Dirichlet conditions on the state.
+        bounds: (lower, upper), each a number, a Function or None. For a list of controls, one
+            pair for all or a list of pairs.
+        constraints: Comparisons of an `Integral` or a `Pointwise` with a limit.
+        region: A measure such as `dx(2)`. Outside it, control Functions keep their values.
+        inner_product: "L2", "H1" or a 2-form; for a list of controls, one for all or a list.
+        petsc_options: Options for the state's linear (`ksp_`, `pc_`) and nonlinear (`snes_`)
+            solver. The default is Newton's method with MUMPS.
+        entity_maps: As for `fem.form`, if the control lives on a submesh.
+
+    Raises:
+        ProblemError: If the input cannot be right.
+    """
+
+    def __init__(
+        self,
+        *,
+        state: fem.Function,
+        control: Control | Sequence[Control],
+        residual: ufl.Form,
+        objective: ufl.Form | Integral,
+        bcs: Sequence[fem.DirichletBC] = (),
+        bounds: Any = None,
+        constraints: Sequence[Constraint] = (),
+        region: ufl.Measure | None = None,
+        inner_product: str | ufl.Form | Sequence[str | ufl.Form] = "L2",
+        petsc_options: Options | None = None,
+        entity_maps: Sequence[EntityMap] = (),
+    ) -> None:
+        self.state, self.control, self.bounds = state, control, bounds
+        self.constraints = tuple(_as_list(constraints))
+        self.petsc_options = dict(petsc_options or {})
+        _check_unknowns(state, _as_list(control))
+        _check_residual(residual, state)
+        _check_constraints(self.constraints)
+        if isinstance(objective, ufl.Form) or not isinstance(objective, Integral | fem.Constant):
+            require_rank(objective, 0, "The objective")
+        if region is not None and not isinstance(region, ufl.Measure):
+            raise ProblemError("`region` must be a measure, such as dx(2).")
+
+        self._controls = Controls(_as_list(control), state.function_space.mesh)
+        self._check_start()
+        self._controls.bounds(bounds)
+        require_compiler()
+        compiler = Compiler(entity_maps)
+        self._system = FormSystem(
+            state,
+            self._controls,
+            residual=residual,
+            dirichlet=Dirichlet(state, _as_list(bcs)),
+            objective=as_integral(objective),
+            constraints=self.constraints,
+            compiler=compiler,
+        )
+        if self._system.state_unknowns[0] not in self._system.equations[0].jacobians:
+            raise ProblemError("The residual does not depend on the state.")
+        self._metric, self._is_free = self._inner_product(inner_product, region, compiler)
+        self._bounds()
+        self._limits()
+
+    def _model(self) -> Model:
+        """A Model that starts from the present values."""
+        self._check_start()
+        return FormModel(self._system, self._bounds(), self._limits(), self.petsc_options)
+
+    def _check_start(self) -> None:
+        layout = self._controls.layout
+        for number, values in enumerate(layout.split(self._controls.read())):
+            if not layout.finite(values):
+                raise ProblemError(
+                    f"{self._controls.label(number)} starts with NaN or infinity. "
+                    "Give it finite values: they are the start."
+                )
+        if not layout.finite(owned(self.state)):
+            raise ProblemError("The state starts with NaN or infinity. Set it to a finite guess.")
+
+    def _inner_product(
+        self, choice: Any, region: ufl.Measure | None, compiler: Compiler
+    ) -> tuple[Metric, Mask]:
+        """The control's metric, and which of its entries may change."""
+        controls, layout = self._controls, self._controls.layout
+        choices = choice if isinstance(choice, list | tuple) else [choice] * len(controls.given)
+        if len(choices) != len(controls.given):
+            raise ProblemError("A list of inner products needs one for each control.")
+        controlled = self._system.controlled
+        on_boundary = Gather(layout, controlled).add_back(np.ones(len(controlled))) > 0
+
+        matrix, weights = SparseMatrix(layout, layout), layout.zeros()
+        is_free = np.zeros(layout.owned, dtype=bool)
+        for number, (unknown, chosen) in enumerate(zip(controls.unknowns, choices, strict=True)):
+            product = control_product(
+                unknown,
+                self._system.forms,
+                compiler,
+                on_boundary=on_boundary,
+                choice=chosen,
+                region=region,
+            )
+            if not layout.any(product.acts):
+                raise ProblemError(
+                    f"{controls.label(number)} appears in no form and no boundary condition, or "
+                    "only where a measure is empty. Use this very object in them, not a copy."
+                )
+            if not layout.any(product.free):
+                raise ProblemError(f"{controls.label(number)} does not act within `region`.")
+            matrix, weights = matrix + product.matrix, weights + product.weights
+            is_free |= product.free
+
+        idle = 1.0 * (weights == 0)
+        matrix, weights = matrix + SparseMatrix.diagonal_of(layout, idle), weights + idle
+        probe = layout.noise()
+        is_diagonal = not layout.any(~np.isclose(matrix @ probe, weights * probe, 1e-12, 0.0))
+        return Metric(layout, weights, None if is_diagonal else matrix), is_free
+
+    def _bounds(self) -> Box:
+        start = self._controls.read()
+        lower, upper = self._controls.bounds(self.bounds)
+        Box(lower, upper, self._metric).check("bounds")
+        lower, upper = (np.where(self._is_free, bound, start) for bound in (lower, upper))
+        return Box(lower, upper, self._metric, self._controls.field_numbers())
+
+    def _limits(self) -> Box:
+        layout, volumes = self._system.outputs, self._system.refresh()
+        fields = np.repeat(np.arange(len(layout.parts)), [part.owned for part in layout.parts])
+        for number, part in enumerate(layout.split(volumes)):
+            if not layout.any(part > 0):
+                raise ProblemError(f"The region of constraint {number} holds no cell.")
+        applies = volumes > 0
+        lower = np.where(applies, np.array([c.lower for c in self.constraints])[fields], -np.inf)
+        upper = np.where(applies, np.array([c.upper for c in self.constraints])[fields], np.inf)
+        limits = Box(lower, upper, Metric(layout, np.where(applies, volumes, 1.0)), fields)
+        limits.check("constraints' limits")
+        return limits
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    is_many = isinstance(value, Iterable) and not isinstance(value, ufl.core.expr.Expr | str)
+    return list(value) if is_many else [value]
+
+
+def _check_unknowns(state: object, controls: Sequence[object]) -> None:
+    if not isinstance(state, fem.Function):
+        raise ProblemError(f"The state must be a fem.Function, not a {type(state).__name__}.")
+    if not controls:
+        raise ProblemError("There is no control. Give a Function, a Constant or a list of them.")
+    for number, control in enumerate(controls):
+        if not isinstance(control, fem.Function | fem.Constant):
+            raise ProblemError(
+                f"A control must be a fem.Function or fem.Constant, not a {type(control).__name__}."
+            )
+        if any(control is other for other in (state, *controls[:number])):
+            raise ProblemError("A control is listed twice, or is the state as well.")
+    for unknown in (state, *controls):
+        if unknown.dtype != np.float64:
+            raise ProblemError(f"The state and the controls must be float64, not {unknown.dtype}.")
+        if isinstance(unknown, fem.Function) and unknown.function_space.component():
+            raise ProblemError(
+                "A state or control cannot be a view made by `.sub()`. Give the whole Function, "
+                "and hold a part of a control still by equal bounds."
+            )
+
+
+def _check_residual(residual: ufl.Form, state: fem.Function) -> None:
+    require_rank(residual, 1, "The residual")
+    if not all(same_space(test, state) for test in residual.arguments()):
+        raise ProblemError("The residual's test function must be in the state's space.")
+    if residual.arguments()[0].number() != 0:
+        raise ProblemError("The residual needs a TestFunction, but has a TrialFunction.")
+
+
+def _check_constraints(constraints: Sequence[object]) -> None:
+    for number, constraint in enumerate(constraints):
+        if not isinstance(constraint, Constraint):
+            raise ProblemError(
+                f"Constraint {number} is a {type(constraint).__name__}, not a comparison. "
+                "Write Integral(form) <= limit or Pointwise(expression, space) <= limit."
+            )

@@ -1,0 +1,176 @@
+"""A problem's forms, differentiated and compiled once, as functions of the vectors x and u.
+
+The vector u holds the state's degrees of freedom, then one entry for each integral that enters
+the problem nonlinearly. Giving such an integral an equation of its own, t - ∫g = 0, keeps every
+second derivative sparse. An entry of u under a Dirichlet condition is a dummy that stays zero:
+the Function takes its value from the condition, and the nodal blocks survive for multigrid.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from pdeopt.core.errors import ProblemError
+from pdeopt.fem import forms
+from pdeopt.fem.assembly import Compiler, ScalarForm, VectorForm, inputs_of, owned, owned_size
+from pdeopt.fem.controls import Controls
+from pdeopt.fem.dirichlet import Dirichlet
+from pdeopt.fem.functionals import Constraint, Integral, Pointwise
+from pdeopt.fem.partials import Objective, Rows, Unknown, gather_into
+from pdeopt.linalg.layout import Array, Layout, Stack
+
+
+class FormSystem:
+    """The objective, residual and constraints with their derivatives. Collective.
+
+    Attributes:
+        states: The layout of u and R: the state, then each inner integral.
+        outputs: The layout of c, with a part for each constraint.
+        controlled: For each owned degree of freedom of the state, the entry of x that sets it.
+    """
+
+    def __init__(
+        self,
+        state: fem.Function,
+        controls: Controls,
+        *,
+        residual: ufl.Form,
+        dirichlet: Dirichlet,
+        objective: Integral,
+        constraints: Sequence[Constraint],
+        compiler: Compiler,
+    ) -> None:
+        self.state, self.controls, self.dirichlet = state, controls, dirichlet
+        self._compiler, self._mesh = compiler, state.function_space.mesh
+        self._uniform = forms.uniform_space(self._mesh)
+        self._dx = ufl.dx(self._mesh, degree=0)
+        quantities = [constraint.quantity for constraint in constraints]
+
+        integrals = [objective, *(q for q in quantities if isinstance(q, Integral))]
+        inner = {symbol: form for each in integrals for symbol, form in each.inner.items()}
+        inner_values = {symbol: fem.Function(self._uniform) for symbol in inner}
+        self._stand_ins = {**controls.stand_ins, **inner_values}
+        self._density = fem.Constant(self._mesh, 1.0)  # One over the volume: see `refresh`.
+        needs_volume = any(not isinstance(each.rest, float) or each.rest for each in integrals)
+        self._volume = ScalarForm(1 * self._dx, compiler) if needs_volume else None
+
+        self.states = self._stack([state.function_space, *(self._uniform for _ in inner)])
+        self.controlled = dirichlet.controlling_entries(controls)
+        self.state_unknowns = self._state_unknowns(list(inner_values.values()))
+        self._unknowns = [*controls.unknowns, *self.state_unknowns]
+
+        definitions = [self._as_row(Integral(-form) + symbol) for symbol, form in inner.items()]
+        self.equations = [
+            Rows(form, unknown.sources["u"], self._unknowns, compiler)
+            for form, unknown in zip(
+                [self._prepared(residual, "The residual"), *definitions],
+                self.state_unknowns,
+                strict=True,
+            )
+        ]
+        self.objective = Objective(self._as_form(objective), self._unknowns, compiler)
+
+        spaces = [q.space if isinstance(q, Pointwise) else self._uniform for q in quantities]
+        self.outputs = self._stack(spaces)
+        self._nodes = {n: _Nodes(q, compiler) for n, q in enumerate(quantities) if isinstance(q, Pointwise)}
+        self.constraints = [
+            Rows(
+                self._prepared(self._nodes[n].values(), f"Constraint {n}")
+                if isinstance(quantity, Pointwise)
+                else self._as_row(quantity),
+                gather_into(space, self.outputs, self.outputs.indices[self.outputs.slices[n]]),
+                self._unknowns,
+                compiler,
+            )
+            for n, (quantity, space) in enumerate(zip(quantities, spaces, strict=True))
+        ]
+
+    @property
+    def forms(self) -> list[ufl.Form]:
+        """The objective's form and those of all rows."""
+        return [self.objective.form, *(rows.form for rows in self.equations + self.constraints)]
+
+    def data(self) -> list[Array]:
+        """Views of all that the user may change, besides the state and the controls."""
+        functions = [unknown.function for unknown in self._unknowns]
+        arrays = [array for form in self.forms for array in inputs_of(form, besides=functions)]
+        controls = [c.x.array if hasattr(c, "x") else c.value for c in self.controls.given]
+        values = self.dirichlet.data()
+        return arrays + [a for a in values if not any(np.shares_memory(a, c) for c in controls)]
+
+    def refresh(self) -> Array:
+        """Measure the mesh as it is now. Returns the volume each entry of c stands for."""
+        if self._volume is not None:
+            self._density.value = 1 / self.states.sum(np.array(self._volume()))
+        volumes = np.ones(self.outputs.owned)
+        for number, nodes in self._nodes.items():
+            volumes[self.outputs.slices[number]] = nodes.measure()
+        return volumes
+
+    def load(self, x: Array, u: Array) -> None:
+        """Write a point into the Functions."""
+        self.controls.write(x)
+        for unknown in self.state_unknowns:
+            unknown.function.x.array[:] = unknown.sources["u"](u)
+        self.dirichlet.impose()
+
+    def _stack(self, spaces: Sequence[fem.FunctionSpace]) -> Stack:
+        comm = self._mesh.comm
+        return Stack(comm, [Layout(comm, owned_size(space)) for space in spaces])
+
+    def _state_unknowns(self, inner_values: Sequence[fem.Function]) -> list[Unknown]:
+        space, layout = self.state.function_space, self.states
+        numbers = [layout.indices[part] for part in layout.slices]
+        free = np.where(self.dirichlet.is_fixed, -1, numbers[0])
+        state = Unknown(self.state, {"u": gather_into(space, layout, free)})
+        if layout.any(self.controlled >= 0):
+            from_x = gather_into(space, self.controls.layout, self.controlled)
+            state = Unknown(self.state, {**state.sources, "x": from_x})
+        return [state] + [
+            Unknown(value, {"u": gather_into(self._uniform, layout, number)})
+            for value, number in zip(inner_values, numbers[1:], strict=True)
+        ]
+
+    def _prepared(self, form: ufl.Form, what: str) -> ufl.Form:
+        prepared = forms.substituted(forms.with_fixed_quadrature(form), self._stand_ins)
+        if prepared.empty():
+            raise ProblemError(f"{what} is identically zero.")
+        return prepared
+
+    def _as_form(self, integral: Integral) -> ufl.Form:
+        """A 0-form of the same value: the part outside any integral is spread over the mesh."""
+        form = integral.form or ufl.Form([])
+        if not isinstance(integral.rest, float) or integral.rest:
+            form += integral.rest * self._density * self._dx
+        return self._prepared(form, "The objective or an Integral")
+
+    def _as_row(self, integral: Integral) -> ufl.Form:
+        return forms.weighted(self._as_form(integral), ufl.TestFunction(self._uniform))
+
+
+class _Nodes:
+    """Turns the values of an expression at a space's nodes into a 1-form."""
+
+    def __init__(self, pointwise: Pointwise, compiler: Compiler) -> None:
+        self._expression, space = pointwise.expression, pointwise.space
+        self._test, self._dx = ufl.TestFunction(space), forms.nodal_measure(space, pointwise.region)
+        self._inverse_volumes = fem.Function(space)
+        ones = ufl.as_tensor(np.ones(space.value_shape).tolist()) if space.value_shape else 1.0
+        self._volumes = VectorForm(ufl.inner(ones, self._test) * self._dx, compiler)
+
+    def values(self) -> ufl.Form:
+        """At a node only its own test function is not zero, so each row is a mean at that node."""
+        means = ufl.elem_mult(self._expression, self._inverse_volumes)
+        return ufl.inner(means, self._test) * self._dx
+
+    def measure(self) -> Array:
+        """The volume around each owned node, which is zero outside the region."""
+        function = self._inverse_volumes
+        function.x.array[:] = self._volumes()
+        function.x.scatter_reverse(la.InsertMode.add)
+        function.x.scatter_forward()
+        volumes = owned(function).copy()
+        np.reciprocal(function.x.array, out=function.x.array, where=function.x.array != 0)
+        return volumes

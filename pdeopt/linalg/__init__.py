@@ -1,0 +1,1 @@
+"""Distributed vectors and matrices, inner products and linear solvers. Knows no PDE."""

@@ -1,0 +1,137 @@
+"""Distributed vectors: each rank holds its own entries in a plain NumPy array."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+type Array = NDArray[np.float64]
+type Indices = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]
+type Apply = Callable[[Array], Array]
+
+EPSILON = float(np.finfo(float).eps)
+
+
+class Layout:
+    """How a vector is shared out: rank by rank, in order. Its methods are collective."""
+
+    def __init__(self, comm: MPI.Comm, owned: int) -> None:
+        self.comm = comm
+        self.owned = owned
+        self.offsets = np.cumsum([0, *comm.allgather(owned)])
+        self.size = int(self.offsets[-1])
+
+    @property
+    def indices(self) -> Indices:
+        """The global numbers of this rank's entries."""
+        return self.offsets[self.comm.rank] + np.arange(self.owned)
+
+    def zeros(self) -> Array:
+        """This rank's part of the zero vector."""
+        return np.zeros(self.owned)
+
+    def noise(self, seed: int = 0) -> Array:
+        """A standard normal vector, the same in every run."""
+        return np.random.default_rng([seed, self.comm.rank]).standard_normal(self.owned)
+
+    def total(self, parts: Array) -> Array:
+        """The entrywise sum of the ranks' small arrays."""
+        whole = np.array(parts, dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, whole)
+        return whole
+
+    def sum(self, entries: Array | Mask) -> float:
+        """The sum over all ranks."""
+        return float(self.total(np.sum(entries)))
+
+    def dot(self, a: Array, b: Array) -> float:
+        """The pairing of a dual vector with a primal one."""
+        return float(self.total(np.dot(a, b)))
+
+    def norm(self, a: Array) -> float:
+        """The Euclidean norm."""
+        return float(np.sqrt(self.dot(a, a)))
+
+    def max(self, entries: Array, initial: float = 0.0) -> float:
+        """The largest of the entries and `initial`; NaN if there is one."""
+        return float(np.max(self.comm.allgather(np.max(entries, initial=initial))))
+
+    def any(self, flags: Mask | bool) -> bool:
+        """Whether a flag is set on some rank."""
+        return bool(self.comm.allreduce(bool(np.any(flags)), MPI.LOR))
+
+    def finite(self, *arrays: Array | float) -> bool:
+        """Whether the arrays are free of NaN and infinity on every rank."""
+        return not self.any(not all(np.isfinite(array).all() for array in arrays))
+
+
+class Stack(Layout):
+    """Several vectors end to end: each rank owns its part of every one."""
+
+    def __init__(self, comm: MPI.Comm, parts: Sequence[Layout]) -> None:
+        edges = np.cumsum([0, *(part.owned for part in parts)])
+        super().__init__(comm, int(edges[-1]))
+        self.parts = tuple(parts)
+        self.slices = tuple(map(slice, edges[:-1], edges[1:]))
+
+    def split(self, vector: Array) -> list[Array]:
+        """Views of the parts."""
+        return [vector[part] for part in self.slices]
+
+
+class Gather:
+    """The linear map that reads chosen entries of a distributed vector, wherever they live.
+
+    Args:
+        layout: That of the vector to read.
+        indices: The global numbers this rank wants, repeats allowed. -1 reads a zero.
+    """
+
+    def __init__(self, layout: Layout, indices: Indices) -> None:
+        self.layout = layout
+        self.indices = indices
+        comm = layout.comm
+        start = layout.offsets[comm.rank]
+        is_owned = (indices >= start) & (indices < start + layout.owned)
+        is_remote = (indices >= 0) & ~is_owned
+        remote, among_remote = np.unique(indices[is_remote], return_inverse=True)
+
+        # Positions in the array (owned entries, remote entries, one zero).
+        self._positions = np.full(len(indices), layout.owned + len(remote))
+        self._positions[is_owned] = indices[is_owned] - start
+        self._positions[is_remote] = layout.owned + among_remote
+        self._is_identity = np.array_equal(indices, layout.indices)
+
+        wanted = np.split(remote, np.searchsorted(remote, layout.offsets[1:-1]))
+        asked = comm.alltoall(wanted)
+        self._lent = np.concatenate(asked) - start
+        self._lent_counts = [len(part) for part in asked]
+        self._borrowed_counts = [len(part) for part in wanted]
+        self._communicates = layout.any(is_remote)
+
+    def __call__(self, vector: Array) -> Array:
+        """The chosen entries. Collective."""
+        if self._is_identity and not self._communicates:
+            return vector
+        borrowed = self._exchange(vector[self._lent], self._lent_counts, self._borrowed_counts)
+        return np.concatenate([vector, borrowed, [0.0]])[self._positions]
+
+    def add_back(self, values: Array) -> Array:
+        """The transposed map: add each value to the entry it stands for. Collective."""
+        if self._is_identity and not self._communicates:
+            return values
+        owned, extent = self.layout.owned, self.layout.owned + sum(self._borrowed_counts)
+        sums = np.bincount(self._positions, values, minlength=extent + 1).astype(float, copy=False)
+        returned = self._exchange(sums[owned:extent], self._borrowed_counts, self._lent_counts)
+        np.add.at(sums, self._lent, returned)
+        return sums[:owned]
+
+    def _exchange(self, values: Array, sent: list[int], received: list[int]) -> Array:
+        incoming = np.empty(sum(received))
+        if self._communicates:
+            outgoing = np.ascontiguousarray(values, dtype=float)
+            self.layout.comm.Alltoallv([outgoing, sent], [incoming, received])
+        return incoming

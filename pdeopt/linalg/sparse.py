@@ -1,0 +1,146 @@
+"""Distributed sparse matrices, kept as the sum of the ranks' local blocks."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, Self
+
+import numpy as np
+import scipy.sparse
+
+from pdeopt.linalg.layout import Array, Gather, Indices, Layout
+
+
+class Operator(Protocol):
+    """Anything with products `A @ v` and `A.T @ w`: an array, a sparse matrix, a LinearOperator."""
+
+    def __matmul__(self, vector: Array, /) -> Array:
+        """The product with a vector."""
+
+    @property
+    def T(self) -> "Operator":  # noqa: N802
+        """The transpose."""
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The matrix Pᵀ B Q, where B is this rank's block and P and Q gather its rows and columns."""
+
+    rows: Gather
+    block: scipy.sparse.csr_array | scipy.sparse.csc_array
+    columns: Gather
+
+    def spread(self, by_row: Array, by_column: Array) -> tuple[Array, Array]:
+        """For each stored entry of the block, the value of its row and that of its column."""
+        lengths, inner = np.diff(self.block.indptr), self.block.indices
+        if self.block.format == "csr":
+            return np.repeat(by_row, lengths), by_column[inner]
+        return by_row[inner], np.repeat(by_column, lengths)
+
+    def with_entries(self, entries: Array) -> "Term":
+        """The same pattern with other values."""
+        block = self.block
+        refilled = type(block)((entries, block.indices, block.indptr), shape=block.shape)
+        return Term(self.rows, refilled, self.columns)
+
+
+class SparseMatrix:
+    """A sum of terms, never assembled across the ranks. Its methods are collective."""
+
+    def __init__(self, rows: Layout, columns: Layout, terms: Iterable[Term] = ()) -> None:
+        self.rows = rows
+        self.columns = columns
+        self.terms = tuple(terms)
+
+    @classmethod
+    def diagonal_of(cls, layout: Layout, entries: Array) -> Self:
+        """A diagonal matrix. Zeros stay in its pattern."""
+        pointers = np.arange(layout.owned + 1)
+        block = scipy.sparse.csr_array((entries, pointers[:-1], pointers), (layout.owned,) * 2)
+        itself = Gather(layout, layout.indices)
+        return cls(layout, layout, [Term(itself, block, itself)])
+
+    def __matmul__(self, vector: Array) -> Array:
+        """The product with a vector."""
+        product = self.rows.zeros()
+        for term in self.terms:
+            product += term.rows.add_back(term.block @ term.columns(vector))
+        return product
+
+    def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
+        """The sum of two matrices."""
+        return SparseMatrix(self.rows, self.columns, self.terms + other.terms)
+
+    def __abs__(self) -> "SparseMatrix":
+        """The sum of the terms' absolute values."""
+        terms = (term.with_entries(np.abs(term.block.data)) for term in self.terms)
+        return SparseMatrix(self.rows, self.columns, terms)
+
+    @cached_property
+    def T(self) -> "SparseMatrix":  # noqa: N802
+        """The transpose, which shares this matrix's entries."""
+        terms = (Term(term.columns, term.block.T, term.rows) for term in self.terms)
+        return SparseMatrix(self.columns, self.rows, terms)
+
+    def scaled(self, by_row: Array, by_column: Array) -> "SparseMatrix":
+        """The matrix diag(by_row) A diag(by_column)."""
+        terms = []
+        for term in self.terms:
+            left, right = term.spread(term.rows(by_row), term.columns(by_column))
+            terms.append(term.with_entries(left * term.block.data * right))
+        return SparseMatrix(self.rows, self.columns, terms)
+
+    def diagonal(self) -> Array:
+        """This rank's entries of the diagonal."""
+        diagonal = self.rows.zeros()
+        for term in self.terms:
+            rows, columns = term.spread(term.rows.indices, term.columns.indices)
+            diagonal_part = term.with_entries(np.where(rows == columns, term.block.data, 0.0))
+            diagonal += term.rows.add_back(diagonal_part.block.sum(axis=1))
+        return diagonal
+
+    def pattern(self, row_numbers: Indices, column_numbers: Indices) -> tuple[Indices, Indices]:
+        """Where `entries` lie, under a new numbering of the rows and columns; -1 if nowhere."""
+        # A gather reads zero for "nowhere", so the numbers travel with one added.
+        places = [
+            term.spread(term.rows(row_numbers + 1.0), term.columns(column_numbers + 1.0))
+            for term in self.terms
+        ]
+        rows, columns = np.hstack([np.empty((2, 0)), *map(np.array, places)]).astype(np.int64) - 1
+        return rows, columns
+
+    def entries(self) -> Array:
+        """This rank's stored values. Those that share a place are to be added."""
+        return np.concatenate([np.empty(0), *(term.block.data for term in self.terms)])
+
+    def has_pattern_of(self, other: "SparseMatrix") -> bool:
+        """Whether, on this rank, the two store their entries in the same places."""
+        return len(self.terms) == len(other.terms) and all(
+            a.block.format == b.block.format
+            and np.array_equal(a.block.indptr, b.block.indptr)
+            and np.array_equal(a.block.indices, b.block.indices)
+            for a, b in zip(self.terms, other.terms, strict=True)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Scaled:
+    """diag(by_row) A diag(by_column), for an A that offers only products."""
+
+    operator: Operator
+    by_row: Array
+    by_column: Array
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.by_row * (self.operator @ (self.by_column * vector))
+
+    @property
+    def T(self) -> "_Scaled":  # noqa: N802
+        return _Scaled(self.operator.T, self.by_column, self.by_row)
+
+
+def scaled(operator: Operator, by_row: Array, by_column: Array) -> Operator:
+    """The operator diag(by_row) A diag(by_column): a SparseMatrix if A is one. Collective."""
+    if isinstance(operator, SparseMatrix):
+        return operator.scaled(by_row, by_column)
+    return _Scaled(operator, by_row, by_column)

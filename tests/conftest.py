@@ -1,0 +1,50 @@
+"""Shared fixtures, and the means to run a test on two ranks."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from mpi4py import MPI
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "parallel: also run by test_two_ranks.py under mpiexec")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """Abort on a failure under MPI: the other rank may be waiting for this one."""
+    report = yield
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        os.write(2, f"{item.nodeid}, rank {MPI.COMM_WORLD.rank}\n{report.longrepr}\n".encode())
+        item.config.pluginmanager.getplugin("capturemanager").stop_global_capturing()
+        MPI.COMM_WORLD.Abort(1)
+    return report
+
+
+@pytest.fixture
+def shared_tmp_path(tmp_path):
+    """A temporary folder that is the same on every rank."""
+    return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+@pytest.fixture
+def on_two_ranks():
+    """Run Python with the given arguments under the environment's own mpiexec."""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+
+    def run(*arguments, timeout=600):
+        command = [mpiexec, "-n", "2", sys.executable, *map(str, arguments)]
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
+        return subprocess.run(
+            command, capture_output=True, text=True, timeout=timeout, env=inherited, check=False
+        )
+
+    return run
