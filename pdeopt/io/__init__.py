@@ -1,0 +1,1 @@
+"""Meshes in; fields, pictures and records of a run out."""
