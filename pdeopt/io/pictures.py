@@ -1,0 +1,80 @@
+"""Pictures of functions, drawn in a child process: without OpenGL, VTK may kill its host."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+from dolfinx import fem
+
+from pdeopt.core.errors import on_root
+from pdeopt.io.fields import write_fields
+
+# Run by its path, so that the child imports neither pdeopt nor MPI.
+_SCRIPT = Path(__file__).with_name("render.py")
+_SECONDS = 300  # a broken graphics driver may hang as well as crash
+
+
+def draw(pictures: Mapping[Path, tuple[str, fem.Function]]) -> list[Path]:
+    """Draw each function under its title to a PNG file. Collective.
+
+    Starting the renderer costs more than a picture does, so ask for all of them in one call.
+    PyVista draws them, or Matplotlib where PyVista cannot. If both fail, there is a warning.
+
+    Returns:
+        The pictures that were drawn.
+    """
+    if not pictures:
+        return []
+    first, (_, function) = next(iter(pictures.items()))
+    comm = function.function_space.mesh.comm
+
+    def make_scratch() -> Path:
+        for path in pictures:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.unlink(missing_ok=True)
+        # Beside the pictures, since the ranks of a cluster do not share a temporary folder.
+        return Path(tempfile.mkdtemp(prefix=".drawing-", dir=first.parent))
+
+    scratch = on_root(comm, make_scratch)
+    try:
+        jobs = {
+            path: (title, write_fields(scratch / str(i), {"part": function})[0])
+            for i, (path, (title, function)) in enumerate(pictures.items())
+        }
+        missing, reason = on_root(comm, lambda: _render(jobs))
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(scratch, ignore_errors=True)
+    if missing:
+        names = ", ".join(path.name for path in missing)
+        warnings.warn(f"Could not draw {names}: {reason}", RuntimeWarning, stacklevel=2)
+    return [path for path in pictures if path not in missing]
+
+
+def _render(jobs: dict[Path, tuple[str, Path]]) -> tuple[list[Path], str]:
+    """Try each renderer on what is left. Give the pictures still missing, and the last error."""
+    missing, reason = list(jobs), ""
+    for renderer in ("pyvista", "matplotlib"):
+        try:
+            child = subprocess.run(
+                [sys.executable, "-P", _SCRIPT, renderer],
+                input=json.dumps([(path, *jobs[path]) for path in missing], default=os.fspath),
+                capture_output=True,
+                text=True,
+                errors="replace",
+                timeout=_SECONDS,
+                check=False,
+            )
+            reason = child.stderr.strip().rpartition("\n")[2] or f"exit code {child.returncode}"
+        except (OSError, subprocess.TimeoutExpired) as error:
+            reason = str(error)
+        missing = [path for path in missing if not path.exists()]
+        if not missing:
+            break
+    return missing, reason
