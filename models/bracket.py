@@ -2,6 +2,8 @@
 
 from importlib.resources import files
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -25,7 +27,7 @@ def problem(
             f"thinnest must be positive, or cells lose all stiffness: {thinnest}."
         )
 
-    part = po.read_mesh(str(files("pdeopt.meshes") / "bracket.msh"))
+    part = po.read_mesh(str(files("pdeopt.meshes") / "bracket.msh"), MPI.COMM_WORLD)
     V = fem.functionspace(part.mesh, ("Lagrange", 1, (2,)))
     cells = fem.functionspace(part.mesh, ("DG", 0))
     u, v = fem.Function(V, name="displacement"), ufl.TestFunction(V)
