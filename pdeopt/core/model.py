@@ -12,6 +12,7 @@ rank owns, in the user's units. Every operation is collective.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -152,6 +153,28 @@ class Model(ABC):
     def keep(self, x: Array, u: Array | None) -> None:  # noqa: B027
         """Leave this point in the user's own objects. `u` is None if no state was found."""
 
+    def per_constraint(self, values: Array) -> Any:
+        """A vector laid out as c, in the shape in which the user stated the constraints."""
+        return values
+
     def data_changed(self) -> bool:
         """Whether the user has changed the problem's data since the last call."""
         return False
+
+
+class ModelSource(ABC):
+    """A statement of a problem, which makes a fresh Model for each run."""
+
+    @abstractmethod
+    def _model(self) -> Model:
+        """A Model that starts from the present values."""
+
+
+def model_of(problem: object) -> Model:
+    """The Model for one run on a problem."""
+    if isinstance(problem, ModelSource):
+        return problem._model()
+    if isinstance(problem, Model):
+        problem.counts = Counts()
+        return problem
+    raise ProblemError(f"Expected a pdeopt.Problem, but got a {type(problem).__name__}.")

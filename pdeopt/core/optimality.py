@@ -44,7 +44,9 @@ def kkt_residuals(point: Point, multipliers: Array, units: Units) -> Residuals:
     gap = np.abs(values - np.where(multipliers > 0, limits.upper, limits.lower))
     promise = limits.layout.dot(np.abs(multipliers), np.minimum(gap, units.constraints))
     violation = np.abs(values - limits.project(values))
-    return Residuals(gain / objective, promise / objective, limits.layout.max(violation / units.constraints))
+    return Residuals(
+        gain / objective, promise / objective, limits.layout.max(violation / units.constraints)
+    )
 
 
 def distance_to_feasibility(point: Point, multipliers: Array, units: Units) -> float:

@@ -1,6 +1,5 @@
 """A Model in its own typical units, which is the Model that the methods see."""
 
-
 import numpy as np
 
 from pdeopt.core.model import Box, Hessian, HessianProduct, Linearization, Model
@@ -44,6 +43,10 @@ class ScaledModel(Model):
     def control(self, x: Array) -> Array:
         """A control in the user's units. Projection restores fixed entries and undoes rounding."""
         return self.original.bounds.project(self._x_unit * x)
+
+    def value(self, objective: float) -> float:
+        """An objective in the user's units."""
+        return objective / self._per_f
 
     def multipliers(self, multipliers: Array) -> Array:
         """Multipliers in the user's units."""

@@ -109,7 +109,9 @@ class _Probe:
         limit = np.where(is_limited(limits), np.where(is_lower, limits.lower, limits.upper), 0.0)
         distance = field_sizes(limits, values - limit, is_limited(limits))
         variation = np.maximum(self.constraint_slopes(), distance)
-        return np.where(limit, np.clip(np.abs(limit), _NEARLY_ZERO * variation, variation), variation)
+        return np.where(
+            limit, np.clip(np.abs(limit), _NEARLY_ZERO * variation, variation), variation
+        )
 
     def constraint_slopes(self) -> Array:
         """How much each constraint changes, to first order."""

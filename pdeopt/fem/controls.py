@@ -44,7 +44,9 @@ class Controls:
     def stand_ins(self) -> Mapping[fem.Constant, fem.Function]:
         """The Function that takes each Constant's place in the forms."""
         pairs = zip(self.given, self.unknowns, strict=True)
-        return {given: unknown.function for given, unknown in pairs if given is not unknown.function}
+        return {
+            given: unknown.function for given, unknown in pairs if given is not unknown.function
+        }
 
     def label(self, number: int) -> str:
         """What a message calls a control."""

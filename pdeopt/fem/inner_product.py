@@ -75,7 +75,10 @@ def control_product(
 
     acts = on_boundary | products.support(mass)
     for term in terms:  # A normal derivative reaches the nodes behind a facet.
-        if any(control.function in extract_coefficients(g) for g in extract_type(term, ufl.classes.Grad)):
+        if any(
+            control.function in extract_coefficients(g)
+            for g in extract_type(term, ufl.classes.Grad)
+        ):
             acts |= products.support(products.of(ufl.grad, measure_of(term)))
     free = acts if region is None else acts & products.support(products.of(lambda v: v, region))
     if not layout.any(acts):
@@ -105,7 +108,9 @@ class _Products:
     def of(self, operation: _Operation, measure: ufl.Measure) -> SparseMatrix:
         v, w = (operation(ufl.Argument(self._space, number)) for number in (0, 1))
         if measure.integral_type() == "interior_facet":
-            return self._assembled((ufl.inner(w("+"), v("+")) + ufl.inner(w("-"), v("-"))) * measure)
+            return self._assembled(
+                (ufl.inner(w("+"), v("+")) + ufl.inner(w("-"), v("-"))) * measure
+            )
         return self._assembled(ufl.inner(w, v) * measure)
 
     def over(

@@ -118,6 +118,12 @@ class FormModel(Model):
         owned(self._system.state)[:] = self._first_guess
         self._system.state.x.scatter_forward()
 
+    def per_constraint(self, values: Array) -> list[Array | float]:
+        """A number for each Integral, on every rank, and this rank's entries for each Pointwise."""
+        layout = self._system.outputs
+        parts = zip(layout.split(values), self._system.is_scalar, strict=True)
+        return [layout.sum(part) if is_scalar else part for part, is_scalar in parts]
+
     def data_changed(self) -> bool:
         """Whether a coefficient, a boundary value or the mesh has changed."""
         changed = self.bounds.layout.any(self._data.changed())

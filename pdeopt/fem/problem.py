@@ -9,22 +9,23 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from pdeopt.core.errors import ProblemError
-from pdeopt.core.model import Box, Model
+from pdeopt.core.model import Box, Model, ModelSource
 from pdeopt.fem.assembly import Compiler, owned
 from pdeopt.fem.controls import Control, Controls, same_space
 from pdeopt.fem.dirichlet import Dirichlet
 from pdeopt.fem.functionals import Constraint, Integral, as_integral, require_rank
 from pdeopt.fem.inner_product import control_product
 from pdeopt.fem.model import FormModel
+from pdeopt.fem.solution import SolutionFields
 from pdeopt.fem.system import FormSystem
-from pdeopt.linalg.layout import Gather, Mask
+from pdeopt.linalg.layout import Array, Gather, Mask
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.solver import Options
 from pdeopt.linalg.sparse import SparseMatrix
 from pdeopt.stack import require_compiler
 
 
-class Problem:
+class Problem(ModelSource):
     """Minimise an objective over a control, subject to a PDE, bounds and constraints.
 
     Creating a Problem is collective, and compiles all derivative forms. Each run starts from the
@@ -100,6 +101,10 @@ class Problem:
         """A Model that starts from the present values."""
         self._check_start()
         return FormModel(self._system, self._bounds(), self._limits(), self.petsc_options)
+
+    def _fields(self, multipliers: Sequence[Array]) -> SolutionFields:
+        """The present solution, for output."""
+        return SolutionFields.of(self._system, self.constraints, multipliers)
 
     def _check_start(self) -> None:
         layout = self._controls.layout

@@ -13,8 +13,7 @@ from pdeopt.linalg.solver import Options, SparseSolver, options_for, reason_name
 from pdeopt.linalg.sparse import SparseMatrix
 
 _SINGULAR = (
-    "the state operator is singular. Is a boundary condition missing, is a rigid motion or a "
-    "constant left free, or does a coefficient vanish?"
+    "the state operator is singular, as it is when a rigid motion or a constant is left free"
 )
 
 
@@ -85,7 +84,9 @@ class JacobianSolver:
         terms = magnitude @ np.abs(vector)
         if not layout.finite(terms):
             return True
-        return layout.sum(np.abs(load) < 10 * EPSILON * terms) > 0.5 * layout.sum(terms > np.abs(load) * 2)
+        return layout.sum(np.abs(load) < 10 * EPSILON * terms) > 0.5 * layout.sum(
+            terms > np.abs(load) * 2
+        )
 
 
 def solve_nonlinear(

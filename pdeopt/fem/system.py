@@ -74,7 +74,10 @@ class FormSystem:
 
         spaces = [q.space if isinstance(q, Pointwise) else self._uniform for q in quantities]
         self.outputs = self._stack(spaces)
-        self._nodes = {n: _Nodes(q, compiler) for n, q in enumerate(quantities) if isinstance(q, Pointwise)}
+        self.is_scalar = [isinstance(quantity, Integral) for quantity in quantities]
+        self._nodes = {
+            n: _Nodes(q, compiler) for n, q in enumerate(quantities) if isinstance(q, Pointwise)
+        }
         self.constraints = [
             Rows(
                 self._prepared(self._nodes[n].values(), f"Constraint {n}")

@@ -35,7 +35,7 @@ class Arnoldi:
         self.H = np.zeros((1, 0))
 
     @property
-    def V(self) -> Array:  # noqa: N802
+    def V(self) -> Array:
         """The basis so far."""
         return self._basis[: len(self.H)]
 

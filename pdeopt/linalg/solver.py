@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt.linalg.layout import Array, Stack
+from pdeopt.linalg.layout import Array, Indices, Stack
 from pdeopt.linalg.sparse import SparseMatrix
 
 type Blocks = Mapping[tuple[int, int], SparseMatrix]
@@ -47,6 +47,7 @@ class SparseSolver:
         options: PETSc's `ksp_`, `pc_` and `mat_` options.
         block_size: The unknowns at each node, for multigrid.
         near_null_space: Vectors of low energy, for multigrid.
+        positions: Where each of this rank's entries goes among its rows of the matrix.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class SparseSolver:
         options: Options | None = None,
         block_size: int = 1,
         near_null_space: PETSc.NullSpace | None = None,
+        positions: Indices | None = None,
     ) -> None:
         self.layout = layout
         self.symmetric = symmetric
@@ -64,6 +66,7 @@ class SparseSolver:
         self._block_size = block_size
         self._near_null_space = near_null_space
         self._blocks: Blocks = {}
+        self._positions = np.arange(layout.owned) if positions is None else positions
 
     @property
     def is_direct(self) -> bool:
@@ -90,12 +93,13 @@ class SparseSolver:
                 return
             if not self._grow_workspace():
                 break
+            self._allocate(blocks)
         self._blocks = {}  # PETSc remembers a failure, so the next matrix starts afresh.
         raise LinearSolveError("the matrix is singular: its factorization broke down")
 
     def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
         """Solve with the matrix last factored, or with its transpose."""
-        self._rhs.array[:] = rhs
+        self._rhs.array[self._positions] = rhs
         solve = self._ksp.solveTranspose if transposed and not self.symmetric else self._ksp.solve
         if self._options["ksp_type"] == "preonly":
             solve(self._rhs, self._solution)
@@ -105,7 +109,7 @@ class SparseSolver:
         if (reason := self._ksp.getConvergedReason()) < 0:
             name = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise LinearSolveError(f"the linear solver stopped with {name}")
-        return np.array(self._solution.array_r)
+        return self._solution.array_r[self._positions]
 
     def negative_eigenvalues(self) -> int:
         """Their number, from the pivots of a symmetric factorization."""
@@ -126,13 +130,12 @@ class SparseSolver:
             return False
         if self._factors.getMumpsInfog(1) not in _WORKSPACE_ERRORS:
             return False
-        self._factors.setMumpsIcntl(14, 2 * self._factors.getMumpsIcntl(14) + 20)
-        self._ksp.getPC().setFailedReason(0)
+        self._options["mat_mumps_icntl_14"] = 3 * self._factors.getMumpsIcntl(14) + 20
         return True
 
     def _allocate(self, blocks: Blocks) -> None:
         layout = self.layout
-        numbers = [layout.indices[part] for part in layout.slices]
+        numbers = [layout.indices[self._positions[part]] for part in layout.slices]
         places = [(layout.indices, layout.indices)]  # Factorizations want a full diagonal.
         for (i, j), block in blocks.items():
             rows, columns = block.pattern(numbers[i], numbers[j])

@@ -18,7 +18,7 @@ class Operator(Protocol):
         """The product with a vector."""
 
     @property
-    def T(self) -> "Operator":  # noqa: N802
+    def T(self) -> "Operator":
         """The transpose."""
 
 
@@ -77,7 +77,7 @@ class SparseMatrix:
         return SparseMatrix(self.rows, self.columns, terms)
 
     @cached_property
-    def T(self) -> "SparseMatrix":  # noqa: N802
+    def T(self) -> "SparseMatrix":
         """The transpose, which shares this matrix's entries."""
         terms = (Term(term.columns, term.block.T, term.rows) for term in self.terms)
         return SparseMatrix(self.columns, self.rows, terms)
@@ -135,7 +135,7 @@ class _Scaled:
         return self.by_row * (self.operator @ (self.by_column * vector))
 
     @property
-    def T(self) -> "_Scaled":  # noqa: N802
+    def T(self) -> "_Scaled":
         return _Scaled(self.operator.T, self.by_column, self.by_row)
 
 

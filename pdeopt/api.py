@@ -1,0 +1,31 @@
+"""The public names, which the package loads when the first of them is used."""
+
+from pdeopt.core.errors import ConvergenceWarning, ProblemError, StateSolveError
+from pdeopt.core.reduced import ReducedFunctional
+from pdeopt.core.taylor import taylor_test
+from pdeopt.fem.functionals import Integral, Pointwise, exp, log
+from pdeopt.fem.problem import Problem
+from pdeopt.io.mesh import read_mesh
+from pdeopt.methods.homotopy import Homotopy
+from pdeopt.methods.ipopt import Ipopt
+from pdeopt.methods.result import Result, Status
+from pdeopt.solve import minimize
+
+__all__ = [
+    "ConvergenceWarning",
+    "Homotopy",
+    "Integral",
+    "Ipopt",
+    "Pointwise",
+    "Problem",
+    "ProblemError",
+    "ReducedFunctional",
+    "Result",
+    "StateSolveError",
+    "Status",
+    "exp",
+    "log",
+    "minimize",
+    "read_mesh",
+    "taylor_test",
+]

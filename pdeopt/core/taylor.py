@@ -1,0 +1,143 @@
+"""The Taylor test: are the derivatives those of the values?"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdeopt.core.errors import StateSolveError
+from pdeopt.core.model import Box, Model, ModelSource, model_of
+from pdeopt.core.point import Lagrangian, Point
+from pdeopt.core.scaled import ScaledModel
+from pdeopt.core.units import Units, is_free, is_limited, shares
+from pdeopt.linalg.layout import EPSILON, Array
+
+type Rates = tuple[float, float, float]
+
+_EXPECTED = (1.0, 2.0, 3.0)
+_SLACK = 0.15
+_STEPS = 0.1 * 2.0 ** -np.arange(12)
+_ABOVE_NOISE = 30.0
+
+
+@dataclass(frozen=True)
+class TaylorTest:
+    """The orders at which Taylor remainders vanish, with no, first and second derivatives.
+
+    A remainder that is only rounding error, as the second of a linear function is, counts as having
+    the expected order.
+
+    Attributes:
+        parts: The three orders for the objective and for each constraint.
+    """
+
+    parts: Mapping[str, Rates]
+
+    @property
+    def rates(self) -> Rates:
+        """The worst of each order. They should be 1, 2 and 3."""
+        none, first, second = np.min(list(self.parts.values()), axis=0).tolist()
+        return none, first, second
+
+    @property
+    def passed(self) -> bool:
+        """Whether the first and second derivatives are right."""
+        return not any(map(_fault, self.parts.values()))
+
+    def __str__(self) -> str:
+        width = max(map(len, self.parts))
+        lines = [
+            f"{name:<{width}}  {'  '.join(f'{rate:4.2f}' for rate in rates)}  {_fault(rates)}".rstrip()
+            for name, rates in self.parts.items()
+        ]
+        verdict = "passed" if self.passed else "failed"
+        return "\n".join([f"Taylor test {verdict}. The orders should be 1, 2 and 3:", *lines])
+
+
+def taylor_test(problem: Model | ModelSource) -> TaylorTest:
+    """Check the derivatives at the start, along a random direction within the bounds. Collective.
+
+    The control and the state keep their values.
+
+    Raises:
+        StateSolveError: If the state cannot be solved at the start or close to it.
+    """
+    model = model_of(problem)
+    try:
+        start = Point.solve(model, model.bounds.project(model.start))
+        scaled = ScaledModel(model, Units.at_start(start))
+        return _test(scaled.scale_point(start))
+    finally:
+        model.keep(model.start, None)
+
+
+def _test(start: Point) -> TaylorTest:
+    bounds, limits = start.model.bounds, start.model.limits
+    direction = _direction(start.x, bounds)
+    steps, points = _walk(start, direction)
+    fields = np.zeros(limits.layout.owned) if limits.fields is None else limits.fields
+    mixture = shares(limits, is_limited(limits)) * (1 + np.tanh(limits.layout.noise(1)) / 2)
+
+    parts = {"objective": _rates(start, start.lagrangian(0 * mixture), direction, steps, points)}
+    for field in range(int(limits.layout.max(1.0 + fields))):
+        lagrangian = start.lagrangian(mixture * (fields == field), weight=0.0)
+        name = "constraints" if limits.fields is None else f"constraint {field}"
+        parts[name] = _rates(start, lagrangian, direction, steps, points)
+    return TaylorTest(parts)
+
+
+def _direction(x: Array, bounds: Box) -> Array:
+    """Of order one, and with a mean: noise alone hardly moves the state of an elliptic equation."""
+    above, below = bounds.upper - x, x - bounds.lower
+    room = np.where(
+        above >= np.minimum(below, 1.0), np.minimum(above, 1.0), -np.minimum(below, 1.0)
+    )
+    return room * is_free(bounds) * (1 + np.tanh(bounds.layout.noise())) / 2
+
+
+def _walk(start: Point, direction: Array) -> tuple[Array, list[Point]]:
+    """Ever shorter steps, without those too long for the state solver."""
+    points: list[Point] = []
+    for step in _STEPS:
+        try:
+            points.append(start.moved_to(start.x + step * direction))
+        except StateSolveError:
+            if step < _STEPS[4]:
+                raise
+            points.clear()
+    # Rounding error alone separates these last values from a straight line.
+    points += [start.moved_to(start.x + k * 1e-10 * direction) for k in (1, 2, 3, 4)]
+    return _STEPS[len(_STEPS) + 4 - len(points) :], points
+
+
+def _rates(
+    start: Point, function: Lagrangian, direction: Array, steps: Array, points: list[Point]
+) -> Rates:
+    controls, constraints = start.model.bounds.layout, start.model.limits.layout
+    value, *values = (
+        function.weight * point.objective + constraints.dot(function.multipliers, point.constraints)
+        for point in (start, *points)
+    )
+    changes = np.array(values[: len(steps)]) - value
+    noise = np.abs(np.diff([value, *values[len(steps) :]], n=2)).max() + EPSILON * (1 + abs(value))
+    slope = controls.dot(function.derivative, direction)
+    curvature = controls.dot(function.hessian(direction), direction)
+
+    def order(remainders: Array, expected: float) -> float:
+        """From the shortest two steps whose remainders stand clear of the noise."""
+        clear = np.flatnonzero(np.abs(remainders) > _ABOVE_NOISE * noise)
+        if len(clear) < 2:
+            return expected
+        pair = clear[-2:]
+        return float(np.diff(np.log(np.abs(remainders[pair])))[0] / np.diff(np.log(steps[pair]))[0])
+
+    linear = changes - slope * steps
+    return order(changes, 1.0), order(linear, 2.0), order(linear - curvature * steps**2 / 2, 3.0)
+
+
+def _fault(rates: Rates) -> str:
+    if not rates[1] >= _EXPECTED[1] - _SLACK:
+        return "the first derivative is wrong, or the function is not smooth here"
+    if not rates[2] >= _EXPECTED[2] - _SLACK:
+        return "the second derivative is wrong, or the first is not smooth here"
+    return ""

@@ -1,0 +1,66 @@
+"""A solution as named Functions, ready to be written and drawn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from dolfinx import fem
+
+from pdeopt.fem.assembly import owned
+from pdeopt.fem.functionals import Constraint, Pointwise
+from pdeopt.fem.system import FormSystem
+from pdeopt.linalg.layout import Array
+
+
+@dataclass(frozen=True)
+class SolutionFields:
+    """The fields of a solution. Values are NaN where a constraint does not apply.
+
+    Attributes:
+        controls: The control Functions by name.
+        constraints: The name and the values of each pointwise constraint, by its number.
+        everything: Those, the state, and the multipliers per unit volume, by name.
+    """
+
+    controls: dict[str, fem.Function]
+    constraints: dict[int, tuple[str, fem.Function]]
+    everything: dict[str, fem.Function]
+
+    @classmethod
+    def of(
+        cls, system: FormSystem, constraints: Sequence[Constraint], multipliers: Sequence[Array]
+    ) -> Self:
+        """Collect the fields at the point that the user's Functions hold. Collective."""
+        everything: dict[str, fem.Function] = {}
+
+        def named(name: str, function: fem.Function) -> tuple[str, fem.Function]:
+            while name in everything:
+                name += "'"
+            everything[name] = function
+            return name, function
+
+        def name_of(function: fem.Function, default: str) -> str:
+            return default if function.name == "f" else function.name  # "f" is DOLFINx's default.
+
+        functions = [c for c in system.controls.given if isinstance(c, fem.Function)]
+        controls = dict(named(name_of(control, "control"), control) for control in functions)
+        named(name_of(system.state, "state"), system.state)
+
+        values, volumes = {}, system.outputs.split(system.refresh())
+        for number, constraint in enumerate(constraints):
+            if isinstance(pointwise := constraint.quantity, Pointwise):
+                name = pointwise.name or f"constraint {number}"
+                inside = np.where(volumes[number] > 0, 1.0, np.nan)
+                value = system.outputs.split(system.constraints[number].values())[number]
+                values[number] = named(name, _function(pointwise.space, inside * value))
+                density = multipliers[number] / (inside * volumes[number])
+                named(f"multiplier of {name}", _function(pointwise.space, density))
+        return cls(controls, values, everything)
+
+
+def _function(space: fem.FunctionSpace, values: Array) -> fem.Function:
+    function = fem.Function(space)
+    owned(function)[:] = values
+    function.x.scatter_forward()
+    return function

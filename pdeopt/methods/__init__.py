@@ -1,0 +1,1 @@
+"""The optimization methods, and the one driver that runs them."""

@@ -1,0 +1,194 @@
+"""The one loop that runs every method, and the one place where convergence is decided."""
+
+import time
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from pdeopt.core.errors import StateSolveError
+from pdeopt.core.model import Model
+from pdeopt.core.optimality import Residuals, distance_to_feasibility, kkt_residuals
+from pdeopt.core.point import Point
+from pdeopt.core.scaled import ScaledModel
+from pdeopt.core.units import Units
+from pdeopt.linalg.layout import Array
+from pdeopt.methods.method import Infeasible, Iterate, Method, Stalled
+from pdeopt.methods.result import Record, Result, Status
+
+_OUT_OF_REACH = 1e6  # The typical steps to feasibility beyond which there is taken to be none.
+_OUTGROWN = 1e2  # The growth of the control at which a method starts again, in new units.
+_RUNAWAY = 1e15  # The growth at which the problem is taken to be unbounded.
+
+
+@dataclass(frozen=True)
+class _Design:
+    """An iterate in the user's units, and the verdict on it if there is one."""
+
+    x: Array
+    u: Array | None
+    multipliers: Array
+    objective: float = np.nan
+    residuals: Residuals = Residuals(np.nan, np.nan, np.nan)  # noqa: RUF009
+    verdict: Status | None = None
+
+
+def run(
+    model: Model,
+    method: Method,
+    *,
+    tol: float,
+    max_iterations: int,
+    observer: Callable[[Record], bool],
+) -> Result:
+    """Minimise, and leave the last accepted point in the model. Collective.
+
+    Args:
+        model: The problem.
+        method: The method.
+        tol: The bound on the scaled KKT residuals.
+        max_iterations: The most steps to take.
+        observer: Sees each iteration, and stops the run by returning True on every rank.
+    """
+    began, cause = time.perf_counter(), ""
+    history: list[Record] = []
+    design = _Design(model.bounds.project(model.start), None, model.limits.layout.zeros())
+    try:
+        with closing(_iterates(Point.solve(model, design.x), method, tol)) as iterates:
+            for judge, iterate in iterates:
+                design = judge.design(iterate)
+                residuals, seconds = design.residuals, time.perf_counter() - began
+                figures = design.objective, residuals.optimality, residuals.infeasibility
+                history.append(Record(len(history), *figures, seconds, iterate.details))
+                model.keep(design.x, design.u)
+                stopped = Status.STOPPED if observer(history[-1]) else None
+                limit = Status.ITERATION_LIMIT if len(history) > max_iterations else None
+                if status := design.verdict or stopped or limit:
+                    break
+    except Infeasible:
+        status = Status.INFEASIBLE
+    except Stalled as reason:
+        status, cause = Status.STALLED, str(reason)
+    except StateSolveError as error:
+        status = Status.STATE_FAILED
+        cause = f"{'beyond the last accepted design' if history else 'at the start'}: {error}"
+
+    if history and iterate.estimate is not None and design.verdict is None:
+        with suppress(StateSolveError):  # Report a true state, if this control has one.
+            design = judge.design(iterate, exactly=True)
+    assert status is not None
+    status = design.verdict or status
+    model.keep(design.x, design.u)
+    return Result(
+        status=status,
+        message=_message(status, design.residuals, tol, cause),
+        method=method.name,
+        objective=design.objective,
+        optimality=design.residuals.optimality,
+        infeasibility=design.residuals.infeasibility,
+        iterations=max(len(history) - 1, 0),
+        seconds=time.perf_counter() - began,
+        counts=asdict(model.counts),
+        x=design.x,
+        multipliers=model.per_constraint(design.multipliers),
+        history=history,
+    )
+
+
+def _iterates(start: Point, method: Method, tol: float) -> Generator[tuple["_Judge", Iterate]]:
+    """The method's iterates. It starts afresh whenever the control has outgrown its units."""
+    model, growth = start.model, 1.0
+    while True:
+        scaled = ScaledModel(model, Units.at_start(start))
+        judge = _Judge(scaled, tol, growth)
+        with closing(method.iterates(scaled.scale_point(start), tol)) as iterates:
+            for iterate in iterates:
+                yield judge, iterate
+                if judge.growth > _OUTGROWN * growth:
+                    break
+        start, growth = (
+            Point.solve(model, scaled.control(iterate.point.x), iterate.point.u),
+            judge.growth,
+        )
+
+
+class _Judge:
+    """Measures iterates in the units of their own neighbourhood, not in those of the start."""
+
+    def __init__(self, model: ScaledModel, tol: float, earlier_growth: float) -> None:
+        self._model, self._tol, self._earlier_growth = model, tol, earlier_growth
+        self._units = Units(np.ones_like(model.start), 1.0, np.ones_like(model.limits.lower))
+        self._measured_at: Array | None = None
+
+    @property
+    def growth(self) -> float:
+        """The size of the control, relative to that at the very start."""
+        return self._earlier_growth * self._model.bounds.layout.max(self._units.control)
+
+    def design(self, iterate: Iterate, *, exactly: bool = False) -> _Design:
+        """Judge an iterate. A method's own estimate is trusted only to say "not yet"."""
+        residuals, verdict = iterate.estimate, None
+        if residuals is None or exactly or residuals.meet(10 * self._tol):
+            if residuals is not None:
+                iterate = replace(iterate, point=iterate.point.moved_to(iterate.point.x))
+            residuals = self._residuals(iterate)
+            verdict = self._verdict(iterate, residuals)
+        model, point = self._model, iterate.point
+        multipliers, objective = (
+            model.multipliers(iterate.multipliers),
+            model.value(point.objective),
+        )
+        return _Design(model.control(point.x), point.u, multipliers, objective, residuals, verdict)
+
+    def _residuals(self, iterate: Iterate) -> Residuals:
+        point = iterate.point
+        if self._measured_at is None:
+            self._measured_at = point.x
+        moved = self._model.bounds.metric.norm((point.x - self._measured_at) / self._units.control)
+        residuals = kkt_residuals(point, iterate.multipliers, self._units)
+        if moved > 0.5 or (moved > 1e-3 and residuals.meet(self._tol)):
+            self._units, self._measured_at = Units.of_scaled(point), point.x
+            residuals = kkt_residuals(point, iterate.multipliers, self._units)
+        return residuals
+
+    def _verdict(self, iterate: Iterate, residuals: Residuals) -> Status | None:
+        if self.growth > _RUNAWAY:
+            return Status.UNBOUNDED
+        if not iterate.may_be_final:
+            return None
+        if residuals.meet(self._tol):
+            return Status.CONVERGED
+        if residuals.infeasibility > self._tol:
+            distance = distance_to_feasibility(iterate.point, iterate.multipliers, self._units)
+            return Status.INFEASIBLE if distance > _OUT_OF_REACH else None
+        return None
+
+
+def _message(status: Status, residuals: Residuals, tol: float, cause: str) -> str:
+    standing = (
+        f"optimality {residuals.optimality:.1e} and infeasibility {residuals.infeasibility:.1e}, "
+        f"for tol = {tol:g}"
+    )
+    return {
+        Status.CONVERGED: f"The run converged, with {standing}.",
+        Status.ITERATION_LIMIT: f"The run reached max_iterations, with {standing}. Raise the limit.",
+        Status.STOPPED: f"The callback stopped the run, with {standing}.",
+        Status.INFEASIBLE: (
+            "The constraints cannot be met: the problem is infeasible, at least near this design. "
+            f"No step within the bounds lowers their violation of {residuals.infeasibility:.1e}. "
+            "Relax the limits that have the largest multipliers, or widen the bounds."
+        ),
+        Status.UNBOUNDED: (
+            "The problem appears unbounded: the control grows without limit. "
+            "Add bounds or a regularisation, or check the objective's sign."
+        ),
+        Status.STATE_FAILED: (
+            f"The state equation failed {cause}. Check the boundary conditions, and that the "
+            "equation is well posed at the start and everywhere within the bounds."
+        ),
+        Status.STALLED: (
+            f"The run stalled, with {standing}: {cause}. If these figures are small, tol asks for "
+            "more than rounding allows. If not, test the derivatives with taylor_test."
+        ),
+    }[status]

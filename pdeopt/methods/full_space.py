@@ -1,0 +1,133 @@
+"""The sparse KKT matrix in control, state and their multipliers: an exact preconditioner."""
+
+import numpy as np
+
+from pdeopt.core.model import Hessian, HessianProduct, Linearization, Model
+from pdeopt.core.point import Lagrangian, Point
+from pdeopt.linalg.equilibrate import equilibrate
+from pdeopt.linalg.layout import Array, Layout, Stack
+from pdeopt.linalg.solver import Blocks, LinearSolveError, SparseSolver
+from pdeopt.linalg.sparse import SparseMatrix
+from pdeopt.methods.kkt import ReducedKKT
+
+CONTROL, MULTIPLIER, _PADDING, STATE, ADJOINT = range(5)
+_PIVOT_THRESHOLDS = (1e-6, 1e-3, 1e-1)
+
+
+def sparse_jacobian(partials: Linearization) -> Blocks:
+    """The first partial derivatives by block, with those left out that are not sparse matrices."""
+    blocks = {
+        (MULTIPLIER, CONTROL): partials.constraints_x,
+        (MULTIPLIER, STATE): partials.constraints_u,
+        (ADJOINT, CONTROL): partials.residual_x,
+        (ADJOINT, STATE): partials.residual_u,
+    }
+    return {key: block for key, block in blocks.items() if isinstance(block, SparseMatrix)}
+
+
+def sparse_hessian(second: HessianProduct) -> Blocks:
+    """The second partial derivatives by block, likewise."""
+    if not isinstance(second, Hessian):
+        return {}
+    blocks = {(CONTROL, CONTROL): second.xx, (CONTROL, STATE): second.xu, (STATE, STATE): second.uu}
+    return {key: block for key, block in blocks.items() if isinstance(block, SparseMatrix)}
+
+
+def offers_matrices(lagrangian: Lagrangian) -> bool:
+    """Whether all seven partial derivatives are sparse matrices."""
+    first, second = lagrangian.sensitivity.partials, lagrangian.second_partials
+    return len(sparse_jacobian(first)) + len(sparse_hessian(second)) == 7
+
+
+class FullSpaceSolver:
+    """Solves through an LDLᵀ factorization of the KKT matrix in (x, λ, u, ψ). Collective.
+
+    Eliminating the state u and the adjoint ψ from that matrix leaves the reduced one, so a solve
+    with zeros in their rows is an exact reduced solve. They add as many positive eigenvalues as
+    negative ones, so the pivots also tell whether the reduced system is that of a minimum.
+    """
+
+    def __init__(self, point: Point) -> None:
+        model, states = point.model, Layout(point.model.bounds.layout.comm, len(point.u))
+        # A state entry can be pivoted only with its adjoint entry. Ordering the matrix in blocks
+        # of two keeps each such pair in one front, and a dummy evens out the entries before them.
+        controls, constraints = model.bounds.layout, model.limits.layout
+        padding = Layout(states.comm, (controls.owned + constraints.owned) % 2)
+        self._layout = Stack(states.comm, [controls, constraints, padding, states, states])
+        singles = self._layout.owned - 2 * states.owned
+        pairs = singles + 2 * np.arange(states.owned)
+        self._thresholds = list(_PIVOT_THRESHOLDS)
+        self._solver = SparseSolver(
+            self._layout,
+            symmetric=True,
+            block_size=2,
+            positions=np.concatenate([np.arange(singles), pairs, pairs + 1]),
+            options={"mat_mumps_icntl_15": -2, "mat_mumps_icntl_8": 0},  # 8: we scale it ourselves.
+        )
+        self._solver.set_pivot_threshold(self._thresholds.pop(0))
+        self._scaled_for: Lagrangian | None = None
+
+    def prepare(self, kkt: ReducedKKT) -> bool:
+        """Factor the matrix. Returns whether its inertia is that of a minimum."""
+        self._kkt = kkt
+        controls, constraints, padding, states, _ = self._layout.parts
+        blocks = {
+            **sparse_jacobian(kkt.lagrangian.sensitivity.partials),
+            **sparse_hessian(kkt.lagrangian.second_partials),
+            (MULTIPLIER, MULTIPLIER): SparseMatrix.diagonal_of(constraints, -kkt.dual),
+            (_PADDING, _PADDING): SparseMatrix.diagonal_of(padding, np.ones(padding.owned)),
+        }
+        if self._scaled_for is not kkt.lagrangian:
+            self._scaled_for, self._state_scales = kkt.lagrangian, _state_scales(blocks, kkt.model)
+        ones = np.ones(controls.owned)
+        blocks[CONTROL, CONTROL] += kkt.model.bounds.metric.matrix.scaled(kkt.shift * ones, ones)
+        blocks[CONTROL, CONTROL] += SparseMatrix.diagonal_of(controls, kkt.primal)
+
+        self._scale = np.concatenate(
+            [np.sqrt(kkt.weights), np.ones(padding.owned), *self._state_scales]
+        )
+        scales = self._layout.split(self._scale)
+        kkt.model.counts.kkt_factorizations += 1
+        try:
+            self._solver.factor(
+                {(i, j): b.scaled(scales[i], scales[j]) for (i, j), b in blocks.items()}
+            )
+        except LinearSolveError:
+            return False
+        return self._solver.negative_eigenvalues() <= constraints.size + states.size
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve the reduced system by FGMRES, which makes up for bold pivots and inexact solves."""
+        while True:
+            solution = self._kkt.solve(rhs, self._precondition, tolerance=1e-6, max_iterations=10)
+            if solution.residual < 1e-3 or not self._thresholds:
+                return solution.x
+            self._solver.set_pivot_threshold(self._thresholds.pop(0))
+            self.prepare(self._kkt)
+
+    def _precondition(self, rhs: Array) -> Array:
+        padded = self._layout.zeros()
+        padded[: len(rhs)] = rhs
+        return (self._scale * self._solver.solve(self._scale * padded))[: len(rhs)]
+
+
+def _state_scales(blocks: Blocks, model: Model) -> tuple[Array, Array]:
+    """Factors for u and ψ that make ∂R/∂u of order one, and couple both equally to the rest."""
+    by_row, by_column = equilibrate(blocks[ADJOINT, STATE])
+
+    def typical(sums: Array) -> float:
+        layout, positive = model.bounds.layout, sums[sums > 0]
+        count = layout.sum(sums > 0)
+        return float(np.exp(layout.sum(np.log(positive)) / count)) if count else 0.0
+
+    of_x, of_c = np.sqrt(model.bounds.metric.weights), np.sqrt(model.limits.metric.weights)
+    adjoint_coupling = typical(by_row * (abs(blocks[ADJOINT, CONTROL]) @ (1 / of_x)))
+    state_coupling = max(
+        typical(of_c * (abs(blocks[MULTIPLIER, STATE]) @ by_column)),
+        np.sqrt(typical(by_column * (abs(blocks[STATE, STATE]) @ by_column))),
+    )
+    if adjoint_coupling and state_coupling:
+        balance = np.sqrt(adjoint_coupling / state_coupling)
+    else:
+        balance = adjoint_coupling or 1 / (state_coupling or 1.0)
+    return by_column * balance, by_row / balance

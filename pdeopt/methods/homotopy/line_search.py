@@ -1,0 +1,147 @@
+"""Step acceptance at one value of ν.
+
+A step is taken if it lowers the merit function, which every Newton direction can, so there is no
+restoration phase. It is also taken if it passes a filter, which accepts far longer steps along
+curved constraints. The filter's rules are those of Wächter and Biegler, "On the implementation of
+an interior-point filter line-search algorithm for large-scale nonlinear programming".
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdeopt.core.errors import StateSolveError
+from pdeopt.linalg.layout import EPSILON
+from pdeopt.methods.filter import Filter, improves_on
+from pdeopt.methods.homotopy.newton import Direction, NewtonSystem
+from pdeopt.methods.homotopy.path import Position, Standing
+from pdeopt.methods.method import Stalled
+
+_ARMIJO = 1e-4
+_HALVINGS = 40
+_NEARLY_FEASIBLE = 1e-4
+_Z_SPREAD = 1e10  # How far d z may stray from ν.
+
+
+@dataclass(frozen=True)
+class Step:
+    """An accepted step.
+
+    Attributes:
+        position: Where it ends.
+        length: Its share of the Newton direction.
+        is_negligible: Whether the merit function was to change by no more than rounding error.
+        met_fence: Whether a longer one was refused for violating the constraints too much.
+    """
+
+    position: Position
+    length: float
+    is_negligible: bool
+    met_fence: bool
+
+
+class LineSearch:
+    """Backtracks along one direction. Collective.
+
+    Args:
+        system: The Newton system that the direction came from.
+        direction: The direction.
+        history: The filter, which must be new whenever the map is.
+        fence: The largest violation that a trial point may have.
+    """
+
+    def __init__(
+        self, system: NewtonSystem, direction: Direction, history: Filter, fence: float
+    ) -> None:
+        self._system, self._path, self._from = system, system.path, system.at
+        self._direction, self._history, self._fence = direction, history, fence
+        self._start = self._path.standing(self._from)
+        self._slopes = self._path.slopes(self._from, direction.dv, direction.dy)
+        self._rounding = 500 * EPSILON * (abs(self._from.point.objective) + 1e-3)
+        self._met_fence = False
+        self._failure: StateSolveError | None = None
+
+    def run(self) -> Step:
+        """Find a step, and note the point it leaves in the filter."""
+        direction = self._direction
+        for halvings in range(_HALVINGS):
+            length = direction.primal_reach / 2**halvings
+            trial = self._trial(direction, length)
+            accepted = self._accepted(trial, length)
+            if accepted is None and trial is not None and halvings == 0:
+                accepted = self._corrected(trial, length)
+            if accepted is not None:
+                if not self._must_descend(length):
+                    self._history.add(self._start.mismatch, self._start.objective)
+                is_negligible = abs(self._slopes.merit) <= self._rounding
+                return Step(accepted, length, is_negligible, self._met_fence)
+        if self._failure is not None:
+            raise self._failure
+        raise Stalled("no step along the Newton direction improves the design")
+
+    def _trial(self, direction: Direction, length: float) -> Position | None:
+        """The position after a step, or None if the state cannot be solved there."""
+        at, barrier = self._from, self._path.barrier
+        x, slacks = barrier.layout.split(at.v + length * direction.dv)
+        try:
+            point, self._failure = at.point.moved_to(x), None
+        except StateSolveError as error:
+            self._failure = error
+            return None
+        return Position(
+            point, slacks, at.y + length * direction.dy, at.z + direction.dual_reach * direction.dz
+        )
+
+    def _corrected(self, trial: Position, length: float) -> Position | None:
+        """Try once more, allowing for the curvature of the constraints that the trial revealed."""
+        curvature = self._path.mismatch(trial) - (1 - length) * self._path.mismatch(self._from)
+        direction = self._system.corrected(self._direction, curvature / length)
+        if direction.primal_reach < length / 2:
+            return None
+        length = min(length, direction.primal_reach)
+        return self._accepted(self._trial(direction, length), length)
+
+    def _accepted(self, trial: Position | None, length: float) -> Position | None:
+        """The trial, tidied, if it is good enough and has finite derivatives."""
+        if trial is None:
+            return None
+        trial = self._tidied(trial)
+        if trial.point.model.limits.metric.norm(trial.violation) > self._fence:
+            self._met_fence = True
+            return None
+        if not self._improves(self._path.standing(trial), length):
+            return None
+        try:
+            _ = trial.lagrangian
+        except StateSolveError as error:
+            self._failure = error
+            return None
+        return trial
+
+    def _improves(self, new: Standing, length: float) -> bool:
+        start, slopes = self._start, self._slopes
+        if new.merit <= start.merit + _ARMIJO * length * slopes.merit + self._rounding:
+            return True
+        if not self._history.accepts(new.mismatch, new.objective):
+            return False
+        if self._must_descend(length):
+            return (
+                new.objective
+                <= start.objective + _ARMIJO * length * slopes.objective + self._rounding
+            )
+        return improves_on((start.mismatch, start.objective), new.mismatch, new.objective)
+
+    def _must_descend(self, length: float) -> bool:
+        """Whether the constraints are so nearly met that progress means a lower objective."""
+        mismatch, descent = self._start.mismatch, max(-self._slopes.objective, 0.0)
+        return mismatch < _NEARLY_FEASIBLE and length * descent**2.3 > mismatch**1.1
+
+    def _tidied(self, trial: Position) -> Position:
+        """Let the slacks with room to spare absorb the mismatch, and keep z in touch with ν."""
+        path, barrier = self._path, self._path.barrier
+        absorbing = np.concatenate([trial.point.x, trial.slacks + path.mismatch(trial)])
+        has_room = np.all(barrier.distances(absorbing) >= barrier.distances(trial.v) / 2, axis=0)
+        v = np.where(has_room & ~barrier.is_fixed, absorbing, trial.v)
+        central = path.nu * barrier.exists / barrier.distances(v)
+        z = np.clip(trial.z, central / _Z_SPREAD, central * _Z_SPREAD)
+        return replace(trial, slacks=barrier.layout.split(v)[1], z=z)

@@ -1,0 +1,131 @@
+"""Follow the zeros of the homotopy map down to ν = 0."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from pdeopt.core.point import Point
+from pdeopt.methods.filter import Filter
+from pdeopt.methods.full_space import FullSpaceSolver
+from pdeopt.methods.homotopy.barrier import Barrier
+from pdeopt.methods.homotopy.line_search import LineSearch, Step
+from pdeopt.methods.homotopy.newton import KKTSolver, NewtonSystem
+from pdeopt.methods.homotopy.path import HomotopyMap, Position
+from pdeopt.methods.method import Iterate, Method, Stalled
+
+_NEIGHBOURHOOD = 2.0  # A position is on the path if the map's residual is at most this times ν.
+_LONG_STEP = 0.9
+_SMALLEST_NU = 1e-24
+_STANDSTILL = 1e-3  # A damped step this short may be heading for a saddle point.
+_ESCAPE = 0.1  # The length of a step away from one.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Homotopy(Method):
+    """The predictor-corrector method of Meng, Dener and Hicken.
+
+    See "A matrix-free algorithm for PDE-governed optimization with inequality constraints", and
+    docs/homotopy.md for the departures from it.
+
+    Attributes:
+        initial_nu: Where the path starts. A start close to the optimum does well with 1e-4.
+    """
+
+    name: ClassVar[str] = "homotopy"
+    initial_nu: float = 1.0
+
+    def __post_init__(self) -> None:
+        nu = self.initial_nu
+        self._require(isinstance(nu, Real) and 0 < nu < np.inf, "initial_nu", "a positive number")
+
+    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+        """One Newton step at a time: a predictor if it lowers ν, or else a corrector."""
+        barrier = Barrier(start.model)
+        at = _first_position(start, barrier, self.initial_nu)
+        path = HomotopyMap(barrier, self.initial_nu, give=0.1, anchor=at)
+        yield Iterate(at.point, at.lagrangian.multipliers, may_be_final=False)
+
+        damper, pace, history = _Damper(FullSpaceSolver(at.point)), _Pace(tol), Filter()
+        fence = max(10.0, 2 * start.model.limits.metric.norm(at.violation))
+        while True:
+            system = damper.convex_system(path, at)
+            direction = system.towards_path()
+            is_convex = system.damping == 0
+            dx = barrier.layout.split(direction.dv)[0]
+            if not is_convex and start.model.bounds.metric.norm(dx) < _STANDSTILL:
+                escape = system.away_from_saddle(direction, _ESCAPE)
+                direction, is_convex = escape or direction, escape is None
+
+            step = LineSearch(system, direction, history, fence).run()
+            at = step.position
+            details = {"nu": path.nu, "step": step.length, "damping": system.damping}
+            yield Iterate(at.point, at.lagrangian.multipliers, is_convex, details=details)
+
+            pace.steps += 1
+            if step.met_fence:  # The objective falls faster outside than the penalty rises.
+                path, history = replace(path, give=path.give / 10), Filter()
+            elif is_convex and _is_on_path(path, step):
+                path, history = replace(path, nu=pace.next_nu(path.nu), anchor=at), Filter()
+
+
+def _first_position(start: Point, barrier: Barrier, nu: float) -> Position:
+    """The start, moved off its bounds. Slacks start inside their limits, feasible or not."""
+    split, margin = barrier.layout.split, 0.1 * min(nu, 1.0) ** 0.5
+    x = split(barrier.pushed_inside(np.concatenate([start.x, start.constraints]), margin / 10))[0]
+    point = start.moved_to(x) if barrier.layout.any(x != start.x) else start
+    slacks = split(barrier.pushed_inside(np.concatenate([x, point.constraints]), margin))[1]
+    z = nu * barrier.exists / barrier.distances(np.concatenate([x, slacks]))
+    return Position(point, slacks, np.zeros_like(slacks), z)
+
+
+def _is_on_path(path: HomotopyMap, step: Step) -> bool:
+    is_near = step.length >= _LONG_STEP and path.residual(step.position) <= _NEIGHBOURHOOD * path.nu
+    return is_near or step.is_negligible
+
+
+class _Pace:
+    """Lengthens the predictor while it needs no corrector, and shortens it when it needs many."""
+
+    def __init__(self, tol: float) -> None:
+        self._tol, self._ratio, self.steps = tol, 0.2, 0
+
+    def next_nu(self, nu: float) -> float:
+        if nu < _SMALLEST_NU:
+            raise Stalled("the path has ended within rounding error")
+        if self.steps == 1:
+            self._ratio = max(self._ratio**1.5, 1e-3)
+        elif self.steps > 3:
+            self._ratio = min(self._ratio**0.5, 0.5)
+        self.steps = 0
+        # The end is superlinear, but need not go far below the tolerance.
+        return max(min(self._ratio * nu, nu**1.5), min(0.2 * nu, 1e-3 * self._tol))
+
+
+class _Damper:
+    """Finds a damping that makes the Newton system convex, in few factorizations.
+
+    The path turns back where the Hessian stops being positive definite. Damping then lets the
+    corrector descend to another branch, instead of tracing one made of saddle points.
+    """
+
+    def __init__(self, solver: KKTSolver) -> None:
+        self._solver = solver
+        self._last = 0.0  # The last damping that was needed.
+        self._easy_steps = 2  # How many times in a row the first guess has been enough.
+
+    def convex_system(self, path: HomotopyMap, at: Position) -> NewtonSystem:
+        damping = 0.0 if self._easy_steps >= 2 else self._last / 3
+        self._easy_steps += 1
+        while not (system := NewtonSystem(path, at, self._solver, damping)).is_convex:
+            if damping > 1e30:
+                raise Stalled("the KKT matrix cannot be factored, however much it is damped")
+            if damping:
+                damping, self._easy_steps = 6 * damping, 0
+            else:
+                damping = max(self._last / 3, path.nu / 100) if self._last else max(1e-4, path.nu)
+                self._easy_steps = 1
+        self._last = damping or self._last
+        return system

@@ -1,0 +1,128 @@
+"""The homotopy map, and the merit function whose minimisers are its zeros.
+
+With ν = μ/(1 - μ), and everything per unit weight, the map of Meng, Dener and Hicken is
+
+    ∇f + Aᵀy + ν (x - x₀) - z_lower + z_upper = 0      for the control x,
+                      - y - z_lower + z_upper = 0      for the slacks s,
+                          c - s - ε (y - y₀)  = 0      with ε = give * ν,
+                                          d z = ν      for each distance d to a limit.
+
+At ν = 0 these are the KKT conditions. For ν > 0 the constraints are elastic, so they can always
+be met, and the anchor x₀ keeps the control from straying.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pdeopt.core.point import Lagrangian, Point
+from pdeopt.linalg.layout import Array
+from pdeopt.methods.homotopy.barrier import Barrier
+
+
+@dataclass(frozen=True)
+class Position:
+    """The unknowns of the map. The multipliers y and z are densities."""
+
+    point: Point
+    slacks: Array
+    y: Array
+    z: Array
+
+    @cached_property
+    def v(self) -> Array:
+        """The control, then the slacks."""
+        return np.concatenate([self.point.x, self.slacks])
+
+    @cached_property
+    def lagrangian(self) -> Lagrangian:
+        """The function f + ⟨y, c⟩."""
+        return self.point.lagrangian(self.point.model.limits.metric.weights * self.y)
+
+    @property
+    def violation(self) -> Array:
+        """C - s."""
+        return self.point.constraints - self.slacks
+
+
+class Standing(NamedTuple):
+    """What a line search compares.
+
+    Attributes:
+        mismatch: The norm of the elastic constraints' residual.
+        objective: The function that the zeros of the map minimise subject to those constraints.
+        merit: The function that they minimise without constraints, from Forsgren and Gill,
+            "Primal-dual interior methods for nonconvex nonlinear programming".
+    """
+
+    mismatch: float
+    objective: float
+    merit: float
+
+
+@dataclass(frozen=True)
+class HomotopyMap:
+    """The map at one value of ν. Its methods are collective."""
+
+    barrier: Barrier
+    nu: float
+    give: float
+    anchor: Position
+
+    @property
+    def elasticity(self) -> float:
+        """The ε of the elastic constraints."""
+        return self.give * self.nu
+
+    def gradient(self, at: Position) -> Array:
+        """The derivative in v of f + ⟨y, c - s⟩ + ½ ν ‖x - x₀‖²."""
+        pull = at.point.model.bounds.metric @ (at.point.x - self.anchor.point.x)
+        return np.concatenate(
+            [at.lagrangian.derivative + self.nu * pull, -at.lagrangian.multipliers]
+        )
+
+    def mismatch(self, at: Position) -> Array:
+        """The residual of the elastic constraints."""
+        return at.violation - self.elasticity * (at.y - self.anchor.y)
+
+    def residual(self, at: Position) -> float:
+        """How far a position is from the path. Large multipliers earn a looser stationarity."""
+        barrier, norm = self.barrier, at.point.model.limits.metric.norm
+        stationarity = (
+            self.gradient(at) / barrier.weights + barrier.force(at.z)
+        ) * ~barrier.is_fixed
+        centrality = (barrier.distances(at.v) * at.z - self.nu) * barrier.exists
+        return max(
+            barrier.layout.sum(barrier.weights * stationarity**2) ** 0.5 / max(1.0, norm(at.y)),
+            barrier.layout.sum(barrier.weights * centrality**2) ** 0.5,
+            norm(self.mismatch(at)),
+        )
+
+    def standing(self, at: Position) -> Standing:
+        """The values that a line search compares."""
+        model, epsilon = at.point.model, self.elasticity
+        norm, violation = model.limits.metric.norm, at.violation
+        straying = model.bounds.metric.norm(at.point.x - self.anchor.point.x)
+        smooth = at.point.objective + self.nu * (straying**2 / 2 + self.barrier.value(at.v))
+        mismatch = norm(self.mismatch(at))
+        penalty = (norm(violation) ** 2 + mismatch**2) / (2 * epsilon)
+        pairing = model.limits.layout.dot(self.anchor.lagrangian.multipliers, violation)
+        return Standing(
+            mismatch, smooth + epsilon / 2 * norm(at.y) ** 2, smooth + pairing + penalty
+        )
+
+    def slopes(self, at: Position, dv: Array, dy: Array) -> Standing:
+        """The derivatives of `standing` along a step that solves the linearised constraints."""
+        barrier, limits, epsilon = self.barrier, at.point.model.limits, self.elasticity
+        pressure = barrier.weights * barrier.force(self.nu / barrier.distances(at.v))
+        mismatch = self.mismatch(at)
+        size, multipliers = limits.metric.norm(mismatch), at.lagrangian.multipliers
+        # The violation changes by ε dy - mismatch, which saves a product with the Jacobian.
+        along = barrier.layout.dot(self.gradient(at) + pressure, dv)
+        return Standing(
+            mismatch=-size,
+            objective=along + limits.layout.dot(multipliers, mismatch),
+            merit=along + limits.layout.dot(limits.metric @ mismatch, dy) - 2 * size**2 / epsilon,
+        )

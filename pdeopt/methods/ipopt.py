@@ -1,0 +1,152 @@
+"""Hand a problem to Ipopt in the full space, with exact sparse derivatives."""
+
+import importlib.util
+import queue
+import threading
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pdeopt.core.errors import ProblemError, StateSolveError, on_root
+from pdeopt.core.optimality import Residuals
+from pdeopt.core.point import Point
+from pdeopt.linalg.layout import Array
+from pdeopt.methods.full_space import offers_matrices
+from pdeopt.methods.gathered import GatheredProblem
+from pdeopt.methods.method import Infeasible, Iterate, Method, Stalled
+
+_DEFAULTS = {
+    "print_level": 0,
+    "sb": "yes",
+    "nlp_scaling_method": "none",  # The problem comes scaled.
+    "bound_relax_factor": 0.0,  # The forms may have no meaning outside the bounds.
+    "mu_strategy": "adaptive",
+    "max_iter": 1_000_000,  # The driver decides when to stop.
+    "acceptable_iter": 0,
+}
+_INFEASIBLE_PROBLEM_DETECTED = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ipopt(Method):
+    """The interior-point code of Wächter and Biegler, on control and state together.
+
+    Ipopt is serial. It runs on rank 0, which holds the whole problem; all ranks assemble.
+
+    Attributes:
+        options: Ipopt's own options, such as {"mu_strategy": "monotone"}.
+    """
+
+    name: ClassVar[str] = "ipopt"
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._require(isinstance(self.options, Mapping), "options", "a mapping")
+        if importlib.util.find_spec("cyipopt") is None:
+            raise ProblemError("The method 'ipopt' needs cyipopt. Install pdeopt's extra `ipopt`.")
+
+    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+        """Serve Ipopt's requests on all ranks, and pass on each iterate that it reports."""
+        if not offers_matrices(start.lagrangian(np.zeros_like(start.constraints))):
+            raise ProblemError("The method 'ipopt' needs all derivatives as sparse matrices.")
+        comm, problem = start.model.bounds.layout.comm, GatheredProblem(start)
+        solver = _Solver(problem, {**_DEFAULTS, "tol": 1e-5 * tol, **self.options})
+        try:
+            on_root(comm, solver.start)
+            while True:
+                request, *arguments = on_root(comm, solver.next_request)
+                if request == "iterate":
+                    yield problem.iterate(*arguments)
+                    solver.reply(True)
+                elif request == "finished":
+                    code, text, *solution = arguments
+                    yield problem.iterate(*solution, None)
+                    if code == _INFEASIBLE_PROBLEM_DETECTED:
+                        raise Infeasible
+                    raise Stalled(f"Ipopt ended with '{text}'")
+                else:
+                    try:
+                        solver.reply(getattr(problem, request)(*arguments))
+                    except StateSolveError:
+                        solver.reply(None)
+        finally:
+            solver.stop()
+
+
+class _Solver:
+    """Ipopt on a thread of rank 0. It asks the main thread for values, and waits.
+
+    That turns Ipopt's loop inside out, so the driver can own it, and keeps MPI on one thread.
+    """
+
+    def __init__(self, problem: GatheredProblem, options: Mapping[str, Any]) -> None:
+        self._problem, self._options = problem, options
+        self._requests: queue.SimpleQueue[tuple[Any, ...] | Exception] = queue.SimpleQueue()
+        self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._solve, daemon=True)
+        self._is_stopped = False
+        for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
+            setattr(self, name, partial(self._evaluate, name))
+        self.jacobianstructure = lambda: problem.jacobian_pattern
+        self.hessianstructure = lambda: problem.hessian_pattern
+
+    def start(self) -> None:
+        import cyipopt
+
+        (lb, ub), (cl, cu) = self._problem.bounds, self._problem.limits
+        self._ipopt = cyipopt.Problem(len(lb), len(cl), self, lb, ub, cl, cu)
+        self._refusal = cyipopt.CyIpoptEvaluationError
+        for name, value in self._options.items():
+            try:
+                self._ipopt.add_option(name, value)
+            except TypeError:
+                raise ProblemError(f"Ipopt refuses the option {name} = {value!r}.") from None
+        self._thread.start()
+
+    def next_request(self) -> tuple[Any, ...]:
+        request = self._requests.get()
+        if isinstance(request, Exception):
+            raise request
+        return request
+
+    def reply(self, value: Any) -> None:
+        if self._thread.is_alive():
+            self._replies.put(value)
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        if self._thread.is_alive():
+            self._replies.put(None)
+            self._thread.join()
+
+    def intermediate(
+        self, _: int, __: int, ___: float, primal: float, dual: float, mu: float, *____: float
+    ) -> bool:
+        current = self._ipopt.get_current_iterate()
+        estimate = Residuals(stationarity=dual, complementarity=mu, infeasibility=primal)
+        return bool(self._ask("iterate", current["x"], current["mult_g"], estimate))
+
+    def _solve(self) -> None:
+        try:
+            x, info = self._ipopt.solve(self._problem.start)
+            text = info["status_msg"].decode()
+            self._requests.put(("finished", info["status"], text, x, info["mult_g"]))
+        except Exception as error:
+            self._requests.put(error)
+        finally:
+            self._ipopt.close()
+
+    def _ask(self, *request: Any) -> Any:
+        if self._is_stopped:
+            return None
+        self._requests.put(request)
+        return self._replies.get()
+
+    def _evaluate(self, name: str, *arguments: Array | float) -> Array | float:
+        value = self._ask(name, *arguments)
+        if value is None or not np.isfinite(value).all():
+            raise self._refusal
+        return value

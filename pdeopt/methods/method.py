@@ -1,0 +1,72 @@
+"""What a method is: a set of checked options, and a stream of iterates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Self
+
+from pdeopt.core.errors import ProblemError
+from pdeopt.core.optimality import Residuals
+from pdeopt.core.point import Point
+from pdeopt.linalg.layout import Array
+
+
+class Stalled(Exception):
+    """A method cannot go on. The text says why."""
+
+
+class Infeasible(Exception):
+    """A method has found by its own means that the constraints cannot be met."""
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """An accepted point of a scaled model.
+
+    Attributes:
+        point: The control and the state.
+        multipliers: Those of the constraints, positive at upper limits.
+        may_be_final: False while the method suspects a saddle point.
+        estimate: The method's own residuals, if the point does not solve the state equation.
+        details: What else the iteration table should show.
+    """
+
+    point: Point
+    multipliers: Array
+    may_be_final: bool = True
+    estimate: Residuals | None = None
+    details: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """A method, with its options as fields. The driver decides when its iterates are good enough."""
+
+    name: ClassVar[str]
+
+    def __new__(cls, **options: Any) -> Self:
+        """Refuse an unknown option by naming the known ones."""
+        known = [option.name for option in fields(cls)]
+        for name in options.keys() - known:
+            raise ProblemError(
+                f"{cls.__name__} has no option '{name}'. Its options are: {', '.join(known)}."
+            )
+        return super().__new__(cls)
+
+    @abstractmethod
+    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+        """The start, and then every accepted point. Collective.
+
+        Raises:
+            Stalled: If there is no next one.
+        """
+
+    def _require(self, condition: bool, option: str, expected: str) -> None:
+        if not condition:
+            raise ProblemError(
+                f"{type(self).__name__}'s option `{option}` must be {expected}, "
+                f"not {getattr(self, option)!r}."
+            )
+
+    def _require_one_of(self, option: str, *choices: str) -> None:
+        self._require(getattr(self, option) in choices, option, " or ".join(map(repr, choices)))

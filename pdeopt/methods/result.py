@@ -1,0 +1,80 @@
+"""What a run gives back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+from pdeopt.linalg.layout import Array
+
+
+class Status(Enum):
+    """Why a run ended."""
+
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "iteration_limit"
+    STOPPED = "stopped"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    STATE_FAILED = "state_failed"
+    STALLED = "stalled"
+
+
+@dataclass(frozen=True)
+class Record:
+    """One iteration. Iteration 0 is the start.
+
+    Attributes:
+        iteration: Its number.
+        objective: In the user's units.
+        optimality: The scaled residual that `tol` bounds.
+        infeasibility: The largest violation of a constraint, as a share of its unit.
+        seconds: Since the run began.
+        details: The method's own figures, such as the step length.
+    """
+
+    iteration: int
+    objective: float
+    optimality: float
+    infeasibility: float
+    seconds: float
+    details: Mapping[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The outcome of `minimize`, at the last accepted design.
+
+    Attributes:
+        status: Why the run ended.
+        message: The cause, and the remedy if one is needed.
+        method: The name of the method that ran.
+        objective: In the user's units. NaN if the state could not be solved at the start.
+        optimality: The scaled residual that `tol` bounds.
+        infeasibility: The largest violation of a constraint, as a share of its unit.
+        iterations: The number of steps taken.
+        seconds: The time they took, without compiling forms or writing output.
+        counts: The solves, factorizations and products.
+        x: This rank's entries of the control.
+        multipliers: For each constraint, the λ of f + λᵀc: a number for an Integral, and this
+            rank's entries for a Pointwise. It is positive at an upper limit, negative at a lower.
+        history: A record of each iteration.
+    """
+
+    status: Status
+    message: str
+    method: str
+    objective: float
+    optimality: float
+    infeasibility: float
+    iterations: int
+    seconds: float
+    counts: Mapping[str, int]
+    x: Array = field(repr=False)
+    multipliers: Any = field(repr=False)
+    history: Sequence[Record] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the KKT conditions of the full model hold to the tolerance."""
+        return self.status is Status.CONVERGED
