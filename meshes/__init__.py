@@ -1,0 +1,1 @@
+"""The meshes of the reference problems, with their Gmsh sources."""

@@ -1,0 +1,1 @@
+"""Reference problems. Each module defines `problem(**parameters)` on the public interface."""

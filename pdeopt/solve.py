@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from numbers import Integral, Real
+from typing import Never
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -29,6 +30,7 @@ def minimize(
     overwrite: bool = False,
     callback: Callable[[Record], bool | None] | None = None,
     verbose: bool = True,
+    **unknown: Never,
 ) -> Result:
     """Solve a problem, and leave the solution in its state and control. Collective.
 
@@ -44,10 +46,17 @@ def minimize(
         callback: Gets each iteration's record on every rank, while the state and control hold that
             iterate. It stops the run by returning True on any rank.
         verbose: Whether rank 0 prints the iteration table.
+        **unknown: Refused, with a list of the options.
 
     Raises:
         ProblemError: If the input cannot be right.
     """
+    for name in unknown:
+        known = ", ".join(minimize.__kwdefaults__ or ())
+        raise ProblemError(
+            f"minimize has no option '{name}'. Its options are: {known}. "
+            "A method's own options go to its object, as in Homotopy(initial_nu=0.1)."
+        )
     _check_settings(tol, max_iterations, callback)
     model, chosen = model_of(problem), choose(method)
     layout = model.bounds.layout

@@ -35,7 +35,9 @@ def _run(arguments: Namespace) -> Exit:
     problem = _build(model, arguments.set)
     # An option that was not given keeps the default of `minimize`.
     given = {name: getattr(arguments, name) for name in ("method", "tol", "max_iterations")}
-    options = {name: value for name, value in given.items() if value is not None} | {
+    options: dict[str, Any] = {
+        name: value for name, value in given.items() if value is not None
+    } | {
         "output": arguments.output or Path("runs", model.name),
         "overwrite": arguments.overwrite,
         "verbose": not arguments.quiet,

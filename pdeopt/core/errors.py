@@ -23,7 +23,7 @@ def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
 
 
 def together[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
-    """Run `action` on every rank. If it raises on any, it raises on all, so none is left waiting."""
+    """Run `action` on every rank. If it raises on any it raises on all, so none is left waiting."""
     try:
         result = action()
     except Exception as error:

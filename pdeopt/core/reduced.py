@@ -77,7 +77,7 @@ class ReducedFunctional:
         model, known, x = self._model, self._point, self._control(values, "x")
         if model.data_changed() or known is None or model.bounds.layout.any(known.x != x):
             self._point = None
-            self._point = Point.solve(model, x, known and known.u)
+            self._point = Point.solve(model, x, None if known is None else known.u)
             model.keep(x, self._point.u)
         assert self._point is not None
         return self._point

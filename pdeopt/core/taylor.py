@@ -47,7 +47,7 @@ class TaylorTest:
     def __str__(self) -> str:
         width = max(map(len, self.parts))
         lines = [
-            f"{name:<{width}}  {'  '.join(f'{rate:4.2f}' for rate in rates)}  {_fault(rates)}".rstrip()
+            "  ".join([name.ljust(width), *map("{:4.2f}".format, rates), _fault(rates)]).rstrip()
             for name, rates in self.parts.items()
         ]
         verdict = "passed" if self.passed else "failed"

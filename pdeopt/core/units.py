@@ -47,7 +47,8 @@ class Units:
         bounds = point.model.bounds
         control = np.maximum(field_sizes(bounds, point.x, is_free(bounds)), 0.1)
         probe = _Probe(point, control * is_free(bounds))
-        variation = max(*probe.slope_and_curvature(along=point.x / control), 1e-6)
+        least = float(np.clip(abs(point.objective), 1e-14, 1e-6))
+        variation = max(*probe.slope_and_curvature(along=point.x / control), least)
         return cls(control, variation, np.maximum(probe.constraint_sizes(), 1e-6))
 
     def objective(self, value: float) -> float:

@@ -141,10 +141,9 @@ def _pair_for_each(bounds: Any, count: int) -> Sequence[Sequence[Any]]:
 
     if bounds is None:
         return [(None, None)] * count
-    if isinstance(bounds, tuple | list) and len(bounds) == count:
-        # For two controls, (None, None) means the same whichever way it is read.
-        if all(entry is None or is_pair(entry) for entry in bounds):
-            return [entry or (None, None) for entry in bounds]
+    is_list = isinstance(bounds, tuple | list) and len(bounds) == count
+    if is_list and all(entry is None or is_pair(entry) for entry in bounds):
+        return [entry or (None, None) for entry in bounds]
     if is_pair(bounds) and (count == 1 or not any(map(is_pair, bounds))):
         return [bounds] * count
     raise ProblemError(

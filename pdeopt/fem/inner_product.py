@@ -159,7 +159,7 @@ class _Products:
                 return ufl.grad
             return lambda v: ufl.grad(v) - ufl.outer(ufl.dot(ufl.grad(v), normal), normal)
 
-        volume = self.layout.sum(np.array(ScalarForm(1 * ufl.dx(domain=mesh), self._compiler)()))
+        volume = self.layout.sum(ScalarForm(1 * ufl.dx(domain=mesh), self._compiler)())
         length = volume ** (1 / mesh.topology.dim) * self.mine
         return self.over(masks, gradient_along).scaled(length, length)
 

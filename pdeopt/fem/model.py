@@ -61,7 +61,7 @@ class FormModel(Model):
     def objective(self, x: Array, u: Array) -> float:
         """Assemble f."""
         self._system.load(x, u)
-        return self.bounds.layout.sum(np.array(self._system.objective.share()))
+        return self.bounds.layout.sum(self._system.objective.share())
 
     def residual(self, x: Array, u: Array) -> Array:
         """Assemble R."""

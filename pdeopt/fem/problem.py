@@ -183,7 +183,7 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if is_many else [value]
 
 
-def _check_unknowns(state: object, controls: Sequence[object]) -> None:
+def _check_unknowns(state: Any, controls: Sequence[Any]) -> None:
     if not isinstance(state, fem.Function):
         raise ProblemError(f"The state must be a fem.Function, not a {type(state).__name__}.")
     if not controls:

@@ -115,7 +115,10 @@ def solve_nonlinear(
     snes.getKSP().getPC().setPythonContext(newton)
     floor = 4 * EPSILON * layout.norm(abs(jacobian(guess)) @ np.abs(guess))
     snes.setTolerances(atol=max(floor, 1e-300), rtol=1e-14, stol=1e-9, max_it=50)
-    settings = {"snes_linesearch_maxlambda": 1.0, "snes_divergence_tolerance": 1e12}
+    settings: dict[str, object] = {
+        "snes_linesearch_maxlambda": 1.0,
+        "snes_divergence_tolerance": 1e12,
+    }
     settings |= {k: v for k, v in options.items() if k.startswith("snes_")}
     with options_for(snes, settings):
         snes.setFromOptions()

@@ -106,7 +106,7 @@ class FormSystem:
     def refresh(self) -> Array:
         """Measure the mesh as it is now. Returns the volume each entry of c stands for."""
         if self._volume is not None:
-            self._density.value = 1 / self.states.sum(np.array(self._volume()))
+            self._density.value = 1 / self.states.sum(self._volume())
         volumes = np.ones(self.outputs.owned)
         for number, nodes in self._nodes.items():
             volumes[self.outputs.slices[number]] = nodes.measure()

@@ -48,7 +48,7 @@ class RunFolder:
     def write(
         self, result: Result, facts: Mapping[str, Any], fields: SolutionFields | None
     ) -> None:
-        """Replace any earlier run. The figures go first, since they are the least likely to fail."""
+        """Replace any earlier run. The figures go first, as the least likely to fail."""
         on_root(self._comm, lambda: self._write_figures(result, facts))
         if fields is None:
             return

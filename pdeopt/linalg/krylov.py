@@ -96,7 +96,8 @@ def fgmres(
     See Saad, "A flexible inner-outer preconditioned GMRES algorithm".
     """
     arnoldi = Arnoldi(layout, weights, rhs)
-    coefficients, residual = np.zeros(0), arnoldi.beta
+    coefficients: Array = np.zeros(0)
+    residual = arnoldi.beta
     stop = Stop.CONVERGED
     while residual > tolerance * arnoldi.beta:
         if len(arnoldi.Z) == max_iterations:

@@ -6,9 +6,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-type Array = NDArray[np.float64]
+type Array = NDArray[np.floating[Any]]
 type Indices = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]
 type Apply = Callable[[Array], Array]
@@ -38,15 +38,15 @@ class Layout:
         """A standard normal vector, the same in every run."""
         return np.random.default_rng([seed, self.comm.rank]).standard_normal(self.owned)
 
-    def total(self, parts: Array) -> Array:
+    def total(self, parts: ArrayLike) -> Array:
         """The entrywise sum of the ranks' small arrays."""
         whole = np.array(parts, dtype=float)
         self.comm.Allreduce(MPI.IN_PLACE, whole)
         return whole
 
-    def sum(self, entries: Array | Mask) -> float:
+    def sum(self, entries: ArrayLike) -> float:
         """The sum over all ranks."""
-        return float(self.total(np.sum(entries)))
+        return float(self.total(np.sum(np.asarray(entries))))
 
     def dot(self, a: Array, b: Array) -> float:
         """The pairing of a dual vector with a primal one."""

@@ -30,7 +30,7 @@ class Term:
     block: scipy.sparse.csr_array | scipy.sparse.csc_array
     columns: Gather
 
-    def spread(self, by_row: Array, by_column: Array) -> tuple[Array, Array]:
+    def spread[V: (Array, Indices)](self, by_row: V, by_column: V) -> tuple[V, V]:
         """For each stored entry of the block, the value of its row and that of its column."""
         lengths, inner = np.diff(self.block.indptr), self.block.indices
         if self.block.format == "csr":

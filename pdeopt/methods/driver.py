@@ -172,7 +172,7 @@ def _message(status: Status, residuals: Residuals, tol: float, cause: str) -> st
     )
     return {
         Status.CONVERGED: f"The run converged, with {standing}.",
-        Status.ITERATION_LIMIT: f"The run reached max_iterations, with {standing}. Raise the limit.",
+        Status.ITERATION_LIMIT: f"The run reached max_iterations, with {standing}. Allow more.",
         Status.STOPPED: f"The callback stopped the run, with {standing}.",
         Status.INFEASIBLE: (
             "The constraints cannot be met: the problem is infeasible, at least near this design. "

@@ -10,7 +10,7 @@ from pdeopt.linalg.solver import Blocks, LinearSolveError, SparseSolver
 from pdeopt.linalg.sparse import SparseMatrix
 from pdeopt.methods.kkt import ReducedKKT
 
-CONTROL, MULTIPLIER, _PADDING, STATE, ADJOINT = range(5)
+CONTROL, MULTIPLIER, STATE, ADJOINT = range(4)
 _PIVOT_THRESHOLDS = (1e-6, 1e-3, 1e-1)
 
 
@@ -49,33 +49,21 @@ class FullSpaceSolver:
 
     def __init__(self, point: Point) -> None:
         model, states = point.model, Layout(point.model.bounds.layout.comm, len(point.u))
-        # A state entry can be pivoted only with its adjoint entry. Ordering the matrix in blocks
-        # of two keeps each such pair in one front, and a dummy evens out the entries before them.
         controls, constraints = model.bounds.layout, model.limits.layout
-        padding = Layout(states.comm, (controls.owned + constraints.owned) % 2)
-        self._layout = Stack(states.comm, [controls, constraints, padding, states, states])
-        singles = self._layout.owned - 2 * states.owned
-        pairs = singles + 2 * np.arange(states.owned)
+        self._layout = Stack(states.comm, [controls, constraints, states, states])
         self._thresholds = list(_PIVOT_THRESHOLDS)
-        self._solver = SparseSolver(
-            self._layout,
-            symmetric=True,
-            block_size=2,
-            positions=np.concatenate([np.arange(singles), pairs, pairs + 1]),
-            options={"mat_mumps_icntl_15": -2, "mat_mumps_icntl_8": 0},  # 8: we scale it ourselves.
-        )
+        self._solver = _solver_for(self._layout)
         self._solver.set_pivot_threshold(self._thresholds.pop(0))
         self._scaled_for: Lagrangian | None = None
 
     def prepare(self, kkt: ReducedKKT) -> bool:
         """Factor the matrix. Returns whether its inertia is that of a minimum."""
         self._kkt = kkt
-        controls, constraints, padding, states, _ = self._layout.parts
+        controls, constraints, states, _ = self._layout.parts
         blocks = {
             **sparse_jacobian(kkt.lagrangian.sensitivity.partials),
             **sparse_hessian(kkt.lagrangian.second_partials),
             (MULTIPLIER, MULTIPLIER): SparseMatrix.diagonal_of(constraints, -kkt.dual),
-            (_PADDING, _PADDING): SparseMatrix.diagonal_of(padding, np.ones(padding.owned)),
         }
         if self._scaled_for is not kkt.lagrangian:
             self._scaled_for, self._state_scales = kkt.lagrangian, _state_scales(blocks, kkt.model)
@@ -83,9 +71,7 @@ class FullSpaceSolver:
         blocks[CONTROL, CONTROL] += kkt.model.bounds.metric.matrix.scaled(kkt.shift * ones, ones)
         blocks[CONTROL, CONTROL] += SparseMatrix.diagonal_of(controls, kkt.primal)
 
-        self._scale = np.concatenate(
-            [np.sqrt(kkt.weights), np.ones(padding.owned), *self._state_scales]
-        )
+        self._scale = np.concatenate([np.sqrt(kkt.weights), *self._state_scales])
         scales = self._layout.split(self._scale)
         kkt.model.counts.kkt_factorizations += 1
         try:
@@ -109,6 +95,24 @@ class FullSpaceSolver:
         padded = self._layout.zeros()
         padded[: len(rhs)] = rhs
         return (self._scale * self._solver.solve(self._scale * padded))[: len(rhs)]
+
+
+def _solver_for(layout: Stack) -> SparseSolver:
+    """A solver whose ordering keeps u and ψ together: neither can be pivoted without the other."""
+    controls, constraints, states, _ = layout.parts
+    options = {"mat_mumps_icntl_8": 0}  # The matrix comes scaled.
+    if layout.any(controls.owned != constraints.owned):
+        # Nested dissection leaves the two in one separator, where minimum degree parts them.
+        return SparseSolver(layout, symmetric=True, options=options | {"mat_mumps_icntl_7": 5})
+    # With a constraint for each control, all entries pair up, and the analysis is on the pairs.
+    first, second = 2 * np.arange(controls.owned), 2 * (controls.owned + np.arange(states.owned))
+    return SparseSolver(
+        layout,
+        symmetric=True,
+        block_size=2,
+        positions=np.concatenate([first, first + 1, second, second + 1]),
+        options=options | {"mat_mumps_icntl_15": -2},
+    )
 
 
 def _state_scales(blocks: Blocks, model: Model) -> tuple[Array, Array]:

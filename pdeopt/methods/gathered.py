@@ -43,6 +43,7 @@ class GatheredProblem:
         by_row, by_column = equilibrate(first[ADJOINT, STATE])
         response = start.sensitivity.tangent(np.ones_like(start.x))
         size = states.max(np.maximum(np.abs(start.u), np.abs(response)) / by_column) or 1.0
+        size /= 100  # Differences of the state matter, and Ipopt is fastest with those near one.
         self._scales = {
             CONTROL: np.ones_like(start.x),
             MULTIPLIER: np.ones_like(start.constraints),

@@ -23,7 +23,8 @@ _DEFAULTS = {
     "sb": "yes",
     "nlp_scaling_method": "none",  # The problem comes scaled.
     "bound_relax_factor": 0.0,  # The forms may have no meaning outside the bounds.
-    "mu_strategy": "adaptive",
+    "mu_init": 1.0,
+    "mumps_pivot_order": 2,
     "max_iter": 1_000_000,  # The driver decides when to stop.
     "acceptable_iter": 0,
 }
@@ -37,7 +38,7 @@ class Ipopt(Method):
     Ipopt is serial. It runs on rank 0, which holds the whole problem; all ranks assemble.
 
     Attributes:
-        options: Ipopt's own options, such as {"mu_strategy": "monotone"}.
+        options: Ipopt's own options, such as {"mu_strategy": "adaptive"}.
     """
 
     name: ClassVar[str] = "ipopt"
@@ -62,8 +63,8 @@ class Ipopt(Method):
                     yield problem.iterate(*arguments)
                     solver.reply(True)
                 elif request == "finished":
-                    code, text, *solution = arguments
-                    yield problem.iterate(*solution, None)
+                    code, text, z, multipliers = arguments
+                    yield problem.iterate(z, multipliers, None)
                     if code == _INFEASIBLE_PROBLEM_DETECTED:
                         raise Infeasible
                     raise Stalled(f"Ipopt ended with '{text}'")

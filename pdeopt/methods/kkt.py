@@ -31,7 +31,7 @@ class ReducedKKT:
 
     @property
     def weights(self) -> Array:
-        """Those of a norm for residuals, in which the huge entries of the diagonals count little."""
+        """Those of a norm for residuals, in which rows with huge diagonal entries count little."""
         of_x, of_c = self.model.bounds.metric.weights, self.model.limits.metric.weights
         return np.concatenate([1 / (of_x + self.primal), 1 / (1 / of_c + self.dual)])
 

@@ -40,7 +40,7 @@ class Iterate:
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """A method, with its options as fields. The driver decides when its iterates are good enough."""
+    """A method, with its options as fields. The driver decides when to stop it."""
 
     name: ClassVar[str]
 

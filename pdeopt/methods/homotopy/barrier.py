@@ -28,7 +28,7 @@ class Barrier:
         self.exists = np.isfinite(self._limits) & ~self.is_fixed
 
     def pushed_inside(self, v: Array, margin: float) -> Array:
-        """The nearest values that keep a margin, or that share of a narrow range, from the limits."""
+        """The nearest values a margin inside the limits; a share of the range if that is less."""
         lower, upper = self._limits
         margins = margin * np.minimum(1.0, upper - lower)
         return np.clip(v, lower + margins, upper - margins)

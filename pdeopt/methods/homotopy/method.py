@@ -62,7 +62,9 @@ class Homotopy(Method):
             step = LineSearch(system, direction, history, fence).run()
             at = step.position
             details = {"nu": path.nu, "step": step.length, "damping": system.damping}
-            yield Iterate(at.point, at.lagrangian.multipliers, is_convex, details=details)
+            # A large ν makes any point look like a minimum.
+            may_be_final = is_convex and path.nu <= 100 * tol
+            yield Iterate(at.point, at.lagrangian.multipliers, may_be_final, details=details)
 
             pace.steps += 1
             if step.met_fence:  # The objective falls faster outside than the penalty rises.

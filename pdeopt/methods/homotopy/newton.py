@@ -99,7 +99,7 @@ class NewtonSystem:
     def away_from_saddle(self, newton: Direction, length: float) -> Direction | None:
         """Newton's direction plus one of negative curvature, if inverse iteration finds one."""
         barrier, controls = self._barrier, self._barrier.layout.parts[0]
-        dx = controls.noise() * ~barrier.layout.split(barrier.is_fixed)[0]
+        dx = controls.noise() * ~barrier.is_fixed[: controls.owned]
         for _ in range(_INVERSE_ITERATIONS):
             load = self._dikin * dx
             dv, dy = self._solve(load, np.zeros_like(self.at.y))
