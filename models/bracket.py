@@ -12,7 +12,7 @@ import pdeopt as po
 
 
 def problem(
-    load: float = 5e3, allowable: float = 150e6, thinnest: float = 0.5e-3, thickest: float = 12e-3
+    load: float = 5e3, allowable: float = 150e6, thinnest: float = 0.5e-3, thickest: float = 20e-3
 ) -> po.Problem:
     """Size a plate in plane stress, held along its top and pulled down at its tip.
 

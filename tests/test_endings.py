@@ -63,7 +63,9 @@ WRONG = {
     "not a comparison": lambda p: {"constraints": [po.Integral(p["objective"])]},
     "two constraints": lambda p: {"constraints": [0 <= po.Integral(p["objective"]) <= 1]},
     "strict inequality": lambda p: {"constraints": [po.Integral(p["objective"]) < 1]},
-    "limits hold NaN": lambda p: {"constraints": [po.Pointwise(p["state"], space(p)) <= np.inf * 0]},
+    "limits hold NaN": lambda p: {
+        "constraints": [po.Pointwise(p["state"], space(p)) <= np.inf * 0]
+    },
     "has shape": lambda p: {"constraints": [po.Pointwise(ufl.grad(p["state"]), space(p)) <= 1]},
     "Lagrange, DG or quadrature": lambda p: {
         "constraints": [po.Pointwise(ufl.grad(p["state"]), space(p, "RT", 1)) <= 1]

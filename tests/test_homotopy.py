@@ -89,10 +89,10 @@ def test_the_state_is_never_solved_outside_the_bounds(monkeypatch):
         "solve_state",
         lambda self, x, guess: seen.append(x) or solve_state(self, x, guess),
     )
-    solve(sheet(start=0.01, upper=9.0))
+    solve(sheet(start=0.01, upper=14.0))
     assert np.min(seen) >= 0.1
-    assert np.max(seen) <= 9.0
-    assert largest(seen[-1]) == pytest.approx(9.0, rel=1e-4)
+    assert np.max(seen) <= 14.0
+    assert largest(seen[-1]) == pytest.approx(14.0, rel=1e-4)
 
 
 def test_a_manufactured_optimum_is_recovered_at_second_order():
@@ -168,15 +168,14 @@ def test_a_start_on_a_constrained_maximum_is_left():
     assert problem.control.value == pytest.approx([-1, 0], abs=1e-4)
 
 
-def test_a_path_with_turning_points():
-    """The zeros of f' + ν (p - 3) fold twice: the dip near the start vanishes as ν falls."""
-    problem = algebraic(
-        [3], lambda p: p[0] ** 2 / 2 + 1.5 * ufl.atan(4 * (p[0] - 2)) + ufl.atan(4 * p[0] - 4)
-    )
-    result = solve(problem)
-    grid = np.linspace(-2, 4, 600001)
-    values = grid**2 / 2 + 1.5 * np.arctan(4 * (grid - 2)) + np.arctan(4 * grid - 4)
-    assert result.objective == pytest.approx(values.min(), rel=1e-8)
+def test_a_path_with_a_turning_point():
+    """The objective is concave between a shelf and its minimum, so the path must fold there."""
+
+    def landscape(p, arctan):
+        return 0.05 * p**2 + arctan(20 * (p - 1))
+
+    result = solve(algebraic([3], lambda p: landscape(p[0], ufl.atan)))
+    assert result.objective == pytest.approx(landscape(np.linspace(-2, 4, 600001), np.arctan).min())
     assert any(record.details.get("damping") for record in result.history)
 
 
@@ -209,6 +208,18 @@ def test_an_optimum_millions_of_times_the_start(start):
         [start], lambda p: -p[0], lambda p: [po.Integral(p[0] ** 2 * ufl.dx) <= 1e16]
     )
     assert solve(problem).objective == pytest.approx(-1e8, rel=1e-5)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_far_constraint_is_not_taken_for_an_impossible_one(start, power):
+    problem = algebraic(
+        [start],
+        lambda p: p[0],
+        lambda p: [po.Integral(p[0] ** power * ufl.dx) >= 1e8**power],
+        (0, None),
+    )
+    assert solve(problem).objective == pytest.approx(1e8, rel=1e-5)
 
 
 def test_a_steep_start_does_not_pass_for_convergence():

@@ -14,11 +14,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from pdeopt.core.box import Box
 from pdeopt.core.errors import ProblemError
-from pdeopt.linalg.layout import Apply, Array, Indices, Layout
-from pdeopt.linalg.metric import Metric
+from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.sparse import Operator
 
 type HessianProduct = Callable[[Array, Array], tuple[Array, Array]]
@@ -34,46 +32,6 @@ class Counts:
     hessian_products: int = 0
     krylov_iterations: int = 0
     kkt_factorizations: int = 0
-
-
-@dataclass(frozen=True)
-class Box:
-    """The controls or the constraint values: their limits, and how to measure them.
-
-    Attributes:
-        lower: The lower limits, -inf where there is none.
-        upper: The upper limits. An entry with lower = upper is fixed, or an equality.
-        metric: The inner product.
-        fields: For each entry, the number of its field. A field's entries share one unit.
-            None if every entry may have a unit of its own.
-    """
-
-    lower: Array
-    upper: Array
-    metric: Metric
-    fields: Indices | None = None
-
-    @property
-    def layout(self) -> Layout:
-        """How the entries are shared among the ranks."""
-        return self.metric.layout
-
-    def project(self, values: Array) -> Array:
-        """The nearest values within the limits."""
-        return np.clip(values, self.lower, self.upper)
-
-    def check(self, what: str) -> None:
-        """Raise a ProblemError unless some value lies within the limits."""
-        if self.layout.any(np.isnan(self.lower) | np.isnan(self.upper)):
-            raise ProblemError(f"The {what} hold NaN. Use None or infinity for no limit.")
-        crossed = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
-        if count := int(self.layout.sum(crossed)):
-            pairs = zip(self.lower[crossed][:1], self.upper[crossed][:1], strict=True)
-            lower, upper = next(p for ps in self.layout.comm.allgather(list(pairs)) for p in ps)
-            raise ProblemError(
-                f"The {what} are crossed in {count} of {self.layout.size} entries: no value lies "
-                f"above the lower {lower:g} and below the upper {upper:g}. Give (lower, upper)."
-            )
 
 
 @dataclass(frozen=True)

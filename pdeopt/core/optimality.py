@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdeopt.core.model import Box
+from pdeopt.core.box import Box
 from pdeopt.core.point import Point
-from pdeopt.core.units import Units, is_free, shares
+from pdeopt.core.units import Units
 from pdeopt.linalg.layout import Array
+
+_DENT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,9 @@ def kkt_residuals(point: Point, multipliers: Array, units: Units) -> Residuals:
     """Measure a point, whose multipliers are positive at upper limits. Collective."""
     bounds, limits, values = point.model.bounds, point.model.limits, point.constraints
     objective = units.objective(point.objective)
-    gain = _first_order_gain(bounds, point.x, point.lagrangian(multipliers).derivative, units)
+    gain = _first_order_gain(
+        bounds, point.x, point.lagrangian(multipliers).derivative, units.control
+    )
     gap = np.abs(values - np.where(multipliers > 0, limits.upper, limits.lower))
     promise = limits.layout.dot(np.abs(multipliers), np.minimum(gap, units.constraints))
     violation = np.abs(values - limits.project(values))
@@ -49,22 +53,23 @@ def kkt_residuals(point: Point, multipliers: Array, units: Units) -> Residuals:
     )
 
 
-def distance_to_feasibility(point: Point, multipliers: Array, units: Units) -> float:
-    """How many typical steps it would take, to first order, to meet the weighted constraints.
+def proves_infeasibility(point: Point, multipliers: Array, units: Units, slopes: Array) -> bool:
+    """Whether the multipliers are a local Farkas certificate. Collective.
 
-    A huge value is a local Farkas certificate: no step within the bounds reduces the violation.
+    They are if no step within the bounds, however long, makes a dent in the weighted violation, although the
+    constraints, with their `slopes` from the start, are not just slow to respond.
     """
     limits, values = point.model.limits, point.constraints
     violation = limits.layout.dot(multipliers, values - limits.project(values))
-    if violation < 1e3 * units.objective(point.objective):  # Too small to be worth a solve.
-        return 0.0
+    if _DENT * violation < units.objective(point.objective):  # The objective still has a say.
+        return False
     derivative = point.sensitivity.jacobian_transposed(multipliers)
-    gain = _first_order_gain(point.model.bounds, point.x, derivative, units)
-    return violation / gain if gain else np.inf
+    gain = _first_order_gain(point.model.bounds, point.x, derivative, units.control / _DENT)
+    return gain <= _DENT * min(violation, limits.layout.dot(np.abs(multipliers), slopes))
 
 
-def _first_order_gain(bounds: Box, x: Array, derivative: Array, units: Units) -> float:
-    free = is_free(bounds)
+def _first_order_gain(bounds: Box, x: Array, derivative: Array, reach: Array) -> float:
+    free = bounds.is_free
     room = np.where(derivative > 0, x - bounds.lower, bounds.upper - x)
-    gains = (derivative * np.minimum(room, units.control))[free]
-    return float(np.sqrt(bounds.layout.sum(gains**2 / shares(bounds, free)[free])))
+    gains = (derivative * np.minimum(room, reach))[free]
+    return float(np.sqrt(bounds.layout.sum(gains**2 / bounds.shares(free)[free])))

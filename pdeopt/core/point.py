@@ -46,9 +46,9 @@ class Point:
         return Sensitivity(self.model, self.x, self.u)
 
     @property
-    def derivative(self) -> Array:
-        """The total derivative of the objective."""
-        return self.lagrangian(np.zeros_like(self.constraints)).derivative
+    def plain(self) -> "Lagrangian":
+        """The objective alone."""
+        return self.lagrangian(np.zeros_like(self.constraints))
 
     def lagrangian(self, multipliers: Array, weight: float = 1.0) -> "Lagrangian":
         """The function weight * f + λᵀc. The last few are remembered, with their adjoints."""

@@ -85,7 +85,7 @@ class ReducedFunctional:
     def _lagrangian(self, x: ArrayLike, multipliers: ArrayLike | None) -> Lagrangian:
         point = self._at(x)
         if multipliers is None:
-            return point.lagrangian(np.zeros_like(point.constraints))
+            return point.plain
         return point.lagrangian(self._dual(multipliers, "The multipliers"))
 
     def _control(self, values: ArrayLike, name: str) -> Array:

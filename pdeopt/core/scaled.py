@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pdeopt.core.model import Box, Hessian, HessianProduct, Linearization, Model
+from pdeopt.core.box import Box
+from pdeopt.core.model import Hessian, HessianProduct, Linearization, Model
 from pdeopt.core.point import Point
-from pdeopt.core.units import Units, is_free, is_limited, shares
+from pdeopt.core.units import Units
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.sparse import scaled
@@ -15,28 +16,34 @@ class ScaledModel(Model):
 
     The state keeps its units. Fixed entries of the control and constraints without limits are
     scaled by zero: nothing depends on the first, and the second depend on nothing.
+
+    Attributes:
+        units: Those of the start, after scaling.
     """
 
     def __init__(self, model: Model, units: Units) -> None:
         self.original, self.counts = model, model.counts
         bounds, limits = model.bounds, model.limits
-        free, limited = is_free(bounds), is_limited(limits)
+        free, limited = bounds.is_free, limits.is_limited
         self._x_unit = units.control * free
         self._per_x = free / units.control
         self._per_f = 1 / units.variation
         self._per_c = limited / units.constraints
 
+        self.units = Units(
+            np.ones(len(free)), 1.0, np.ones(len(limited)), self._per_c * units.slopes
+        )
         self.start = self._per_x * model.start
         self.bounds = Box(
             np.where(free, bounds.lower / units.control, 0.0),
             np.where(free, bounds.upper / units.control, 0.0),
-            bounds.metric.rescaled(np.sqrt(shares(bounds, free) / bounds.metric.weights)),
+            bounds.metric.rescaled(np.sqrt(bounds.shares(free) / bounds.metric.weights)),
             bounds.fields,
         )
         self.limits = Box(
             limits.lower / units.constraints,
             limits.upper / units.constraints,
-            Metric(limits.layout, np.where(limited, shares(limits, limited), 1.0)),
+            Metric(limits.layout, np.where(limited, limits.shares(limited), 1.0)),
             limits.fields,
         )
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdeopt.core.box import Box
 from pdeopt.core.errors import StateSolveError
-from pdeopt.core.model import Box, Model, ModelSource, model_of
+from pdeopt.core.model import Model, ModelSource, model_of
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.core.scaled import ScaledModel
-from pdeopt.core.units import Units, is_free, is_limited, shares
+from pdeopt.core.units import Units
 from pdeopt.linalg.layout import EPSILON, Array
 
 type Rates = tuple[float, float, float]
@@ -75,13 +76,12 @@ def _test(start: Point) -> TaylorTest:
     bounds, limits = start.model.bounds, start.model.limits
     direction = _direction(start.x, bounds)
     steps, points = _walk(start, direction)
-    fields = np.zeros(limits.layout.owned) if limits.fields is None else limits.fields
-    mixture = shares(limits, is_limited(limits)) * (1 + np.tanh(limits.layout.noise(1)) / 2)
+    mixture = limits.shares(limits.is_limited) * (1 + np.tanh(limits.layout.noise(1)) / 2)
 
-    parts = {"objective": _rates(start, start.lagrangian(0 * mixture), direction, steps, points)}
-    for field in range(int(limits.layout.max(1.0 + fields))):
-        lagrangian = start.lagrangian(mixture * (fields == field), weight=0.0)
-        name = "constraints" if limits.fields is None else f"constraint {field}"
+    parts = {"objective": _rates(start, start.plain, direction, steps, points)}
+    for number, field in enumerate(limits.each_field()):
+        lagrangian = start.lagrangian(mixture * field, weight=0.0)
+        name = "constraints" if limits.fields is None else f"constraint {number}"
         parts[name] = _rates(start, lagrangian, direction, steps, points)
     return TaylorTest(parts)
 
@@ -92,7 +92,7 @@ def _direction(x: Array, bounds: Box) -> Array:
     room = np.where(
         above >= np.minimum(below, 1.0), np.minimum(above, 1.0), -np.minimum(below, 1.0)
     )
-    return room * is_free(bounds) * (1 + np.tanh(bounds.layout.noise())) / 2
+    return room * bounds.is_free * (1 + np.tanh(bounds.layout.noise())) / 2
 
 
 def _walk(start: Point, direction: Array) -> tuple[Array, list[Point]]:

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from pdeopt.core.model import Box, Counts, Hessian, Linearization, Model
+from pdeopt.core.box import Box
+from pdeopt.core.model import Counts, Hessian, Linearization, Model
 from pdeopt.fem.assembly import Watch, owned, with_ghosts
 from pdeopt.fem.partials import Rows, Variable
 from pdeopt.fem.state_solver import JacobianSolver, solve_nonlinear

@@ -8,8 +8,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
+from pdeopt.core.box import Box
 from pdeopt.core.errors import ProblemError
-from pdeopt.core.model import Box, Model, ModelSource
+from pdeopt.core.model import Model, ModelSource
 from pdeopt.fem.assembly import Compiler, owned
 from pdeopt.fem.controls import Control, Controls, same_space
 from pdeopt.fem.dirichlet import Dirichlet

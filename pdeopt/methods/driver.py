@@ -9,7 +9,7 @@ import numpy as np
 
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import Model
-from pdeopt.core.optimality import Residuals, distance_to_feasibility, kkt_residuals
+from pdeopt.core.optimality import Residuals, kkt_residuals, proves_infeasibility
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units
@@ -17,8 +17,7 @@ from pdeopt.linalg.layout import Array
 from pdeopt.methods.method import Infeasible, Iterate, Method, Stalled
 from pdeopt.methods.result import Record, Result, Status
 
-_OUT_OF_REACH = 1e6  # The typical steps to feasibility beyond which there is taken to be none.
-_OUTGROWN = 1e2  # The growth of the control at which a method starts again, in new units.
+_OUTGROWN = 10.0  # The growth of the control at which a method starts again, in new units.
 _RUNAWAY = 1e15  # The growth at which the problem is taken to be unbounded.
 
 
@@ -98,33 +97,34 @@ def run(
 
 def _iterates(start: Point, method: Method, tol: float) -> Generator[tuple["_Judge", Iterate]]:
     """The method's iterates. It starts afresh whenever the control has outgrown its units."""
-    model, growth = start.model, 1.0
+    model, units = start.model, Units.at_start(start)
+    first = units.control
     while True:
-        scaled = ScaledModel(model, Units.at_start(start))
-        judge = _Judge(scaled, tol, growth)
+        scaled = ScaledModel(model, units)
+        judge = _Judge(
+            scaled, tol, has_run_away=model.bounds.layout.max(units.control / first) > _RUNAWAY
+        )
         with closing(method.iterates(scaled.scale_point(start), tol)) as iterates:
             for iterate in iterates:
                 yield judge, iterate
-                if judge.growth > _OUTGROWN * growth:
+                if judge.is_outgrown:
                     break
-        start, growth = (
-            Point.solve(model, scaled.control(iterate.point.x), iterate.point.u),
-            judge.growth,
-        )
+        start = Point.solve(model, scaled.control(iterate.point.x), iterate.point.u)
+        units = Units.at_start(start, earlier=units)
 
 
 class _Judge:
     """Measures iterates in the units of their own neighbourhood, not in those of the start."""
 
-    def __init__(self, model: ScaledModel, tol: float, earlier_growth: float) -> None:
-        self._model, self._tol, self._earlier_growth = model, tol, earlier_growth
-        self._units = Units(np.ones_like(model.start), 1.0, np.ones_like(model.limits.lower))
+    def __init__(self, model: ScaledModel, tol: float, *, has_run_away: bool) -> None:
+        self._model, self._tol, self._has_run_away = model, tol, has_run_away
+        self._units = model.units
         self._measured_at: Array | None = None
 
     @property
-    def growth(self) -> float:
-        """The size of the control, relative to that at the very start."""
-        return self._earlier_growth * self._model.bounds.layout.max(self._units.control)
+    def is_outgrown(self) -> bool:
+        """Whether the control has become much larger than the model's units."""
+        return self._model.bounds.layout.max(self._units.control) > _OUTGROWN
 
     def design(self, iterate: Iterate, *, exactly: bool = False) -> _Design:
         """Judge an iterate. A method's own estimate is trusted only to say "not yet"."""
@@ -153,16 +153,16 @@ class _Judge:
         return residuals
 
     def _verdict(self, iterate: Iterate, residuals: Residuals) -> Status | None:
-        if self.growth > _RUNAWAY:
+        if self._has_run_away:
             return Status.UNBOUNDED
         if not iterate.may_be_final:
             return None
         if residuals.meet(self._tol):
             return Status.CONVERGED
-        if residuals.infeasibility > self._tol:
-            distance = distance_to_feasibility(iterate.point, iterate.multipliers, self._units)
-            return Status.INFEASIBLE if distance > _OUT_OF_REACH else None
-        return None
+        is_infeasible = residuals.infeasibility > self._tol and proves_infeasibility(
+            iterate.point, iterate.multipliers, self._units, self._model.units.slopes
+        )
+        return Status.INFEASIBLE if is_infeasible else None
 
 
 def _message(status: Status, residuals: Residuals, tol: float, cause: str) -> str:

@@ -67,7 +67,7 @@ class GatheredProblem:
             self._gathered([model.limits.upper, zero]),
         )
         self._first = first
-        self._second = sparse_hessian(start.lagrangian(0 * start.constraints).second_partials)
+        self._second = sparse_hessian(start.plain.second_partials)
         self._in_jacobian, self.jacobian_pattern = self._pattern(self._first, symmetric=False)
         self._in_hessian, self.hessian_pattern = self._pattern(self._second, symmetric=True)
 

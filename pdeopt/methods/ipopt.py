@@ -51,7 +51,7 @@ class Ipopt(Method):
 
     def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
         """Serve Ipopt's requests on all ranks, and pass on each iterate that it reports."""
-        if not offers_matrices(start.lagrangian(np.zeros_like(start.constraints))):
+        if not offers_matrices(start.plain):
             raise ProblemError("The method 'ipopt' needs all derivatives as sparse matrices.")
         comm, problem = start.model.bounds.layout.comm, GatheredProblem(start)
         solver = _Solver(problem, {**_DEFAULTS, "tol": 1e-5 * tol, **self.options})

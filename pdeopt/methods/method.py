@@ -1,9 +1,11 @@
 """What a method is: a set of checked options, and a stream of iterates."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, Self
+from numbers import Real
+from typing import Any, ClassVar, Self, cast
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.optimality import Residuals
@@ -67,6 +69,13 @@ class Method(ABC):
                 f"{type(self).__name__}'s option `{option}` must be {expected}, "
                 f"not {getattr(self, option)!r}."
             )
+
+    def _require_positive(self, option: str, kind: type = Real) -> None:
+        value = getattr(self, option)
+        expected = "a positive number" if kind is Real else "a positive integer"
+        self._require(
+            isinstance(value, kind) and 0 < cast(float, value) < math.inf, option, expected
+        )
 
     def _require_one_of(self, option: str, *choices: str) -> None:
         self._require(getattr(self, option) in choices, option, " or ".join(map(repr, choices)))

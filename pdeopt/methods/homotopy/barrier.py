@@ -3,7 +3,6 @@
 import numpy as np
 
 from pdeopt.core.model import Model
-from pdeopt.core.units import is_limited
 from pdeopt.linalg.layout import Array, Stack
 
 _INWARD = np.array([[1.0], [-1.0]])
@@ -20,7 +19,7 @@ class Barrier:
         bounds, limits = model.bounds, model.limits
         self.layout = Stack(bounds.layout.comm, [bounds.layout, limits.layout])
         self.weights = np.concatenate([bounds.metric.weights, limits.metric.weights])
-        limited = is_limited(limits)  # The other constraints are scaled to zero.
+        limited = limits.is_limited  # The other constraints are scaled to zero.
         lower = np.concatenate([bounds.lower, np.where(limited, limits.lower, 0.0)])
         upper = np.concatenate([bounds.upper, np.where(limited, limits.upper, 0.0)])
         self._limits = np.array([lower, upper])

@@ -20,7 +20,7 @@ from pdeopt.methods.method import Stalled
 _ARMIJO = 1e-4
 _HALVINGS = 40
 _NEARLY_FEASIBLE = 1e-4
-_Z_SPREAD = 1e10  # How far d z may stray from ν.
+_Z_SPREAD = 1e10  # How far d z may stray from τ.
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,10 @@ class LineSearch:
             if accepted is not None:
                 if not self._must_descend(length):
                     self._history.add(self._start.mismatch, self._start.objective)
-                is_negligible = abs(self._slopes.merit) <= self._rounding
+                is_negligible = (
+                    abs(self._slopes.merit) <= self._rounding
+                    or self._path.barrier.layout.max(np.abs(direction.dv)) < 1e-11
+                )
                 return Step(accepted, length, is_negligible, self._met_fence)
         if self._failure is not None:
             raise self._failure
@@ -106,7 +109,7 @@ class LineSearch:
         if trial is None:
             return None
         trial = self._tidied(trial)
-        if trial.point.model.limits.metric.norm(trial.violation) > self._fence:
+        if trial.distance > self._fence:
             self._met_fence = True
             return None
         if not self._improves(self._path.standing(trial), length):
@@ -137,11 +140,11 @@ class LineSearch:
         return mismatch < _NEARLY_FEASIBLE and length * descent**2.3 > mismatch**1.1
 
     def _tidied(self, trial: Position) -> Position:
-        """Let the slacks with room to spare absorb the mismatch, and keep z in touch with ν."""
+        """Let the slacks with room to spare absorb the mismatch, and keep z in touch with τ."""
         path, barrier = self._path, self._path.barrier
         absorbing = np.concatenate([trial.point.x, trial.slacks + path.mismatch(trial)])
         has_room = np.all(barrier.distances(absorbing) >= barrier.distances(trial.v) / 2, axis=0)
         v = np.where(has_room & ~barrier.is_fixed, absorbing, trial.v)
-        central = path.nu * barrier.exists / barrier.distances(v)
+        central = path.tau * barrier.exists / barrier.distances(v)
         z = np.clip(trial.z, central / _Z_SPREAD, central * _Z_SPREAD)
         return replace(trial, slacks=barrier.layout.split(v)[1], z=z)

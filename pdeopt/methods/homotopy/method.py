@@ -2,7 +2,6 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import ClassVar
 
 import numpy as np
@@ -19,8 +18,6 @@ from pdeopt.methods.method import Iterate, Method, Stalled
 _NEIGHBOURHOOD = 2.0  # A position is on the path if the map's residual is at most this times ν.
 _LONG_STEP = 0.9
 _SMALLEST_NU = 1e-24
-_STANDSTILL = 1e-3  # A damped step this short may be heading for a saddle point.
-_ESCAPE = 0.1  # The length of a step away from one.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,47 +35,40 @@ class Homotopy(Method):
     initial_nu: float = 1.0
 
     def __post_init__(self) -> None:
-        nu = self.initial_nu
-        self._require(isinstance(nu, Real) and 0 < nu < np.inf, "initial_nu", "a positive number")
+        self._require_positive("initial_nu")
 
     def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
-        """One Newton step at a time: a predictor if it lowers ν, or else a corrector."""
+        """One Newton step at a time: a predictor if ν has just fallen, or else a corrector."""
         barrier = Barrier(start.model)
         at = _first_position(start, barrier, self.initial_nu)
-        path = HomotopyMap(barrier, self.initial_nu, give=0.1, anchor=at)
         yield Iterate(at.point, at.lagrangian.multipliers, may_be_final=False)
 
+        path = HomotopyMap(barrier, self.initial_nu, give=0.1 * max(1.0, at.distance), anchor=at)
         damper, pace, history = _Damper(FullSpaceSolver(at.point)), _Pace(tol), Filter()
-        fence = max(10.0, 2 * start.model.limits.metric.norm(at.violation))
+        fence = max(10.0, 2 * at.distance)
         while True:
             system = damper.convex_system(path, at)
-            direction = system.towards_path()
-            is_convex = system.damping == 0
-            dx = barrier.layout.split(direction.dv)[0]
-            if not is_convex and start.model.bounds.metric.norm(dx) < _STANDSTILL:
-                escape = system.away_from_saddle(direction, _ESCAPE)
-                direction, is_convex = escape or direction, escape is None
-
+            direction, is_convex = system.descent()
             step = LineSearch(system, direction, history, fence).run()
-            at = step.position
-            details = {"nu": path.nu, "step": step.length, "damping": system.damping}
+            at, pace.steps = step.position, pace.steps + 1
+
             # A large ν makes any point look like a minimum.
             may_be_final = is_convex and path.nu <= 100 * tol
+            details = {"nu": path.nu, "step": step.length, "damping": system.damping}
             yield Iterate(at.point, at.lagrangian.multipliers, may_be_final, details=details)
 
-            pace.steps += 1
             if step.met_fence:  # The objective falls faster outside than the penalty rises.
                 path, history = replace(path, give=path.give / 10), Filter()
             elif is_convex and _is_on_path(path, step):
-                path, history = replace(path, nu=pace.next_nu(path.nu), anchor=at), Filter()
+                path, history = replace(path, nu=pace.next_nu(path.nu, at), anchor=at), Filter()
 
 
 def _first_position(start: Point, barrier: Barrier, nu: float) -> Position:
     """The start, moved off its bounds. Slacks start inside their limits, feasible or not."""
     split, margin = barrier.layout.split, 0.1 * min(nu, 1.0) ** 0.5
-    x = split(barrier.pushed_inside(np.concatenate([start.x, start.constraints]), margin / 10))[0]
+    x, _ = split(barrier.pushed_inside(np.concatenate([start.x, start.constraints]), margin / 10))
     point = start.moved_to(x) if barrier.layout.any(x != start.x) else start
-    slacks = split(barrier.pushed_inside(np.concatenate([x, point.constraints]), margin))[1]
+    _, slacks = split(barrier.pushed_inside(np.concatenate([x, point.constraints]), margin))
     z = nu * barrier.exists / barrier.distances(np.concatenate([x, slacks]))
     return Position(point, slacks, np.zeros_like(slacks), z)
 
@@ -94,7 +84,7 @@ class _Pace:
     def __init__(self, tol: float) -> None:
         self._tol, self._ratio, self.steps = tol, 0.2, 0
 
-    def next_nu(self, nu: float) -> float:
+    def next_nu(self, nu: float, at: Position) -> float:
         if nu < _SMALLEST_NU:
             raise Stalled("the path has ended within rounding error")
         if self.steps == 1:
@@ -102,8 +92,9 @@ class _Pace:
         elif self.steps > 3:
             self._ratio = min(self._ratio**0.5, 0.5)
         self.steps = 0
-        # The end is superlinear, but need not go far below the tolerance.
-        return max(min(self._ratio * nu, nu**1.5), min(0.2 * nu, 1e-3 * self._tol))
+        # The end is superlinear, unless the multipliers are still growing or tol is long passed.
+        least = 0.2 * nu if at.distance > 10 * nu else min(0.2 * nu, 1e-3 * self._tol)
+        return max(min(self._ratio * nu, nu**1.5), least)
 
 
 class _Damper:

@@ -10,6 +10,8 @@ from pdeopt.methods.homotopy.path import HomotopyMap, Position
 from pdeopt.methods.kkt import ReducedKKT
 
 _SECOND_ORDER_TRIES = 2
+_STANDSTILL = 1e-3  # A damped step this short may be heading for a saddle point.
+_ESCAPE = 0.1  # The length of a step away from one.
 _INVERSE_ITERATIONS = 12
 _FLAT = 1e-8  # Curvature above minus this is rounding error.
 
@@ -69,16 +71,25 @@ class NewtonSystem:
             ReducedKKT(
                 at.lagrangian,
                 barrier.layout,
-                shift=path.nu,
+                shift=path.tau,
                 primal=self._of_x * x_stiffness + damping * self._dikin,
                 dual=(path.elasticity + self._compliance) / self._of_c,
             )
         )
 
-    def towards_path(self) -> Direction:
+    def descent(self) -> tuple[Direction, bool]:
+        """The direction to take, and whether the undamped system is that of a minimum too."""
+        direction = self._towards_path()
+        dx, _ = self._barrier.layout.split(direction.dv)
+        if self.damping == 0 or self.at.point.model.bounds.metric.norm(dx) > _STANDSTILL:
+            return direction, self.damping == 0
+        escape = self._away_from_saddle(direction)
+        return escape or direction, escape is None
+
+    def _towards_path(self) -> Direction:
         """Newton's direction, bent by Mehrotra's second-order term if a limit cuts it short."""
         path, at = self.path, self.at
-        centre = np.full_like(at.z, path.nu)
+        centre = np.full_like(at.z, path.tau)
         best = self._aiming_at(centre)
         for _ in range(_SECOND_ORDER_TRIES):
             if best.reach > 0.9:
@@ -96,7 +107,7 @@ class NewtonSystem:
         dv, dy = self._solve(np.zeros_like(self.at.point.x), -mismatch)
         return self._completed(direction.dv + dv, direction.dy + dy, direction.target)
 
-    def away_from_saddle(self, newton: Direction, length: float) -> Direction | None:
+    def _away_from_saddle(self, newton: Direction) -> Direction | None:
         """Newton's direction plus one of negative curvature, if inverse iteration finds one."""
         barrier, controls = self._barrier, self._barrier.layout.parts[0]
         dx = controls.noise() * ~barrier.is_fixed[: controls.owned]
@@ -108,7 +119,7 @@ class NewtonSystem:
             if controls.dot(load, dx) / size**2 - self.damping < -_FLAT:  # The Rayleigh quotient.
                 sides = [
                     (newton.dv + t * dv, newton.dy + t * dy)
-                    for t in (length / size, -length / size)
+                    for t in (_ESCAPE / size, -_ESCAPE / size)
                 ]
                 downhill = min(sides, key=lambda side: self.path.slopes(self.at, *side).merit)
                 return self._completed(*downhill, newton.target)

@@ -2,13 +2,13 @@
 
 With ν = μ/(1 - μ), and everything per unit weight, the map of Meng, Dener and Hicken is
 
-    ∇f + Aᵀy + ν (x - x₀) - z_lower + z_upper = 0      for the control x,
+    ∇f + Aᵀy + τ (x - x₀) - z_lower + z_upper = 0      for the control x,
                       - y - z_lower + z_upper = 0      for the slacks s,
-                          c - s - ε (y - y₀)  = 0      with ε = give * ν,
-                                          d z = ν      for each distance d to a limit.
+                          c - s - ε (y - y₀)  = 0      for the constraints,
+                                          d z = τ      for each distance d to a limit,
 
-At ν = 0 these are the KKT conditions. For ν > 0 the constraints are elastic, so they can always
-be met, and the anchor x₀ keeps the control from straying.
+where τ and ε are multiples of ν. At ν = 0 these are the KKT conditions. For ν > 0 the constraints
+are elastic, so they can always be met, and the anchor (x₀, y₀) keeps the unknowns from straying.
 """
 
 from dataclasses import dataclass
@@ -46,6 +46,11 @@ class Position:
         """C - s."""
         return self.point.constraints - self.slacks
 
+    @cached_property
+    def distance(self) -> float:
+        """The norm of the violation."""
+        return self.point.model.limits.metric.norm(self.violation)
+
 
 class Standing(NamedTuple):
     """What a line search compares.
@@ -73,14 +78,19 @@ class HomotopyMap:
 
     @property
     def elasticity(self) -> float:
-        """The ε of the elastic constraints."""
-        return self.give * self.nu
+        """The ε of the elastic constraints. Any stiffer, and rounding error would swamp y."""
+        return max(self.give * self.nu, 1e-12)
+
+    @cached_property
+    def tau(self) -> float:
+        """The weight τ of the barrier and the anchor, which keeps up with large multipliers."""
+        return self.nu * max(1.0, self.anchor.point.model.limits.metric.norm(self.anchor.y))
 
     def gradient(self, at: Position) -> Array:
-        """The derivative in v of f + ⟨y, c - s⟩ + ½ ν ‖x - x₀‖²."""
+        """The derivative in v of f + ⟨y, c - s⟩ + ½ τ ‖x - x₀‖²."""
         pull = at.point.model.bounds.metric @ (at.point.x - self.anchor.point.x)
         return np.concatenate(
-            [at.lagrangian.derivative + self.nu * pull, -at.lagrangian.multipliers]
+            [at.lagrangian.derivative + self.tau * pull, -at.lagrangian.multipliers]
         )
 
     def mismatch(self, at: Position) -> Array:
@@ -93,10 +103,10 @@ class HomotopyMap:
         stationarity = (
             self.gradient(at) / barrier.weights + barrier.force(at.z)
         ) * ~barrier.is_fixed
-        centrality = (barrier.distances(at.v) * at.z - self.nu) * barrier.exists
+        centrality = (barrier.distances(at.v) * at.z - self.tau) * barrier.exists
         return max(
             barrier.layout.sum(barrier.weights * stationarity**2) ** 0.5 / max(1.0, norm(at.y)),
-            barrier.layout.sum(barrier.weights * centrality**2) ** 0.5,
+            barrier.layout.sum(barrier.weights * centrality**2) ** 0.5 * self.nu / self.tau,
             norm(self.mismatch(at)),
         )
 
@@ -105,9 +115,9 @@ class HomotopyMap:
         model, epsilon = at.point.model, self.elasticity
         norm, violation = model.limits.metric.norm, at.violation
         straying = model.bounds.metric.norm(at.point.x - self.anchor.point.x)
-        smooth = at.point.objective + self.nu * (straying**2 / 2 + self.barrier.value(at.v))
+        smooth = at.point.objective + self.tau * (straying**2 / 2 + self.barrier.value(at.v))
         mismatch = norm(self.mismatch(at))
-        penalty = (norm(violation) ** 2 + mismatch**2) / (2 * epsilon)
+        penalty = (at.distance**2 + mismatch**2) / (2 * epsilon)
         pairing = model.limits.layout.dot(self.anchor.lagrangian.multipliers, violation)
         return Standing(
             mismatch, smooth + epsilon / 2 * norm(at.y) ** 2, smooth + pairing + penalty
@@ -116,7 +126,7 @@ class HomotopyMap:
     def slopes(self, at: Position, dv: Array, dy: Array) -> Standing:
         """The derivatives of `standing` along a step that solves the linearised constraints."""
         barrier, limits, epsilon = self.barrier, at.point.model.limits, self.elasticity
-        pressure = barrier.weights * barrier.force(self.nu / barrier.distances(at.v))
+        pressure = barrier.weights * barrier.force(self.tau / barrier.distances(at.v))
         mismatch = self.mismatch(at)
         size, multipliers = limits.metric.norm(mismatch), at.lagrangian.multipliers
         # The violation changes by ε dy - mismatch, which saves a product with the Jacobian.

@@ -1,0 +1,97 @@
+"""Limits on a distributed vector, and the fields that it is made of."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdeopt.core.errors import ProblemError
+from pdeopt.linalg.layout import Array, Indices, Layout, Mask
+from pdeopt.linalg.metric import Metric
+
+
+@dataclass(frozen=True)
+class Box:
+    """The controls or the constraint values: their limits, and how to measure them. Collective.
+
+    Attributes:
+        lower: The lower limits, -inf where there is none.
+        upper: The upper limits. An entry with lower = upper is fixed, or an equality.
+        metric: The inner product.
+        fields: For each entry, the number of its field. A field's entries share one unit.
+            None if every entry may have a unit of its own.
+    """
+
+    lower: Array
+    upper: Array
+    metric: Metric
+    fields: Indices | None = None
+
+    @property
+    def layout(self) -> Layout:
+        """How the entries are shared among the ranks."""
+        return self.metric.layout
+
+    @property
+    def is_free(self) -> Mask:
+        """The entries that are not fixed."""
+        return self.lower < self.upper
+
+    @property
+    def is_limited(self) -> Mask:
+        """The entries that have a limit."""
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def each_field(self) -> Iterator[Mask]:
+        """The entries of one field after another; all at once if there are no fields."""
+        return (self._numbers == number for number in range(self._count))
+
+    def shares(self, counted: Mask) -> Array:
+        """The weights of the counted entries, scaled to sum to one in each field."""
+        weights = self.metric.weights * counted
+        return weights / np.maximum(self._totals(weights), np.finfo(float).tiny)
+
+    def sizes(self, values: Array, counted: Mask) -> Array:
+        """For each entry, the root mean square over its field; its own size if it has no field."""
+        if self.fields is None:
+            return np.abs(values)
+        return np.sqrt(self._totals(self.shares(counted) * np.where(counted, values, 0.0) ** 2))
+
+    def widest(self, counted: Mask) -> Array:
+        """For each entry, the largest size of a limit in its field, or of its own limits."""
+        reach = np.maximum(np.abs(self.lower), np.abs(self.upper))
+        if self.fields is None:
+            return reach
+        return np.array([self.layout.max(reach[field & counted]) for field in self.each_field()])[
+            self.fields
+        ]
+
+    def project(self, values: Array) -> Array:
+        """The nearest values within the limits."""
+        return np.clip(values, self.lower, self.upper)
+
+    def check(self, what: str) -> None:
+        """Raise a ProblemError unless some value lies within the limits."""
+        if self.layout.any(np.isnan(self.lower) | np.isnan(self.upper)):
+            raise ProblemError(f"The {what} hold NaN. Use None or infinity for no limit.")
+        crossed = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
+        if count := int(self.layout.sum(crossed)):
+            pairs = zip(self.lower[crossed][:1], self.upper[crossed][:1], strict=True)
+            lower, upper = next(p for ps in self.layout.comm.allgather(list(pairs)) for p in ps)
+            raise ProblemError(
+                f"The {what} are crossed in {count} of {self.layout.size} entries: no value lies "
+                f"above the lower {lower:g} and below the upper {upper:g}. Give (lower, upper)."
+            )
+
+    @cached_property
+    def _numbers(self) -> Indices:
+        return np.zeros(self.layout.owned, dtype=int) if self.fields is None else self.fields
+
+    @cached_property
+    def _count(self) -> int:
+        return int(self.layout.max(1.0 + self._numbers))
+
+    def _totals(self, values: Array) -> Array:
+        sums = np.bincount(self._numbers, values, minlength=self._count)
+        return self.layout.total(sums)[self._numbers]
