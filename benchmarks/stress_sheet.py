@@ -37,7 +37,7 @@ def _compare(nx: int) -> tuple[list[object], float]:
             problem, PEERS.get(name, name), verbose=False, callback=lambda r: r.seconds > patience
         )
 
-    seconds = medians({name: partial(solve, name) for name in ("homotopy", *PEERS)}, rounds=3)
+    seconds = medians({name: partial(solve, name) for name in ("homotopy", *PEERS)}, rounds=5)
     ours = results["homotopy"]
     solved = [name for name in PEERS if results[name].converged]
     if not (ours.converged and solved):

@@ -25,7 +25,7 @@ def minimize(
     method: str | Method = "auto",
     *,
     tol: float = 1e-6,
-    max_iterations: int = 1000,
+    max_iterations: int | None = None,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     callback: Callable[[Record], bool | None] | None = None,
@@ -40,7 +40,7 @@ def minimize(
         problem: What to solve. The control's present values are the start.
         method: A name, or a method object that carries options.
         tol: The bound on the KKT residuals, which are scaled to be free of mesh and units.
-        max_iterations: The most steps to take.
+        max_iterations: The most steps to take. The default depends on the method: 1,000 for most.
         output: A folder for result.json, history.csv, the fields and the pictures.
         overwrite: Whether to replace a run that is in that folder.
         callback: Gets each iteration's record on every rank, while the state and control hold that
@@ -57,8 +57,9 @@ def minimize(
             f"minimize has no option '{name}'. Its options are: {known}. "
             "A method's own options go to its object, as in Homotopy(initial_nu=0.1)."
         )
-    _check_settings(tol, max_iterations, callback)
     model, chosen = model_of(problem), choose(method)
+    max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
+    _check_settings(tol, max_iterations, callback)
     layout = model.bounds.layout
     folder = None if output is None else RunFolder(output, layout.comm, overwrite=overwrite)
     sizes = {"controls": layout.size, "constraints": model.limits.layout.size}

@@ -95,7 +95,7 @@ def region_on_one_rank():
 
 def control_on_a_submesh():
     V, u, v, F = diffusion(square(6))
-    corner = tagged(V.mesh, "dx", lambda x: (x[0] < 0.34) & (x[1] < 0.34))
+    corner = tagged(V.mesh, "dx", lambda x: (x[0] < 0.17) & (x[1] > 0.8))
     part, to_parent, *_ = mesh.create_submesh(V.mesh, 2, corner.subdomain_data().indices)
     q = function(fem.functionspace(part, ("P", 1)), 4.0)
     objective = (u - 1) ** 4 * dx + q**4 * corner(1)

@@ -56,8 +56,8 @@ def kkt_residuals(point: Point, multipliers: Array, units: Units) -> Residuals:
 def proves_infeasibility(point: Point, multipliers: Array, units: Units, slopes: Array) -> bool:
     """Whether the multipliers are a local Farkas certificate. Collective.
 
-    They are if no step within the bounds, however long, makes a dent in the weighted violation, although the
-    constraints, with their `slopes` from the start, are not just slow to respond.
+    They are if no step within the bounds, however long, makes a dent in the weighted violation,
+    although the constraints, with their `slopes` from the start, are not just slow to respond.
     """
     limits, values = point.model.limits, point.constraints
     violation = limits.layout.dot(multipliers, values - limits.project(values))

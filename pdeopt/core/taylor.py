@@ -76,6 +76,8 @@ def _test(start: Point) -> TaylorTest:
     bounds, limits = start.model.bounds, start.model.limits
     direction = _direction(start.x, bounds)
     steps, points = _walk(start, direction)
+    # Each of these states is sought from another guess, so they also show the solver's error.
+    points += [points[-k].moved_to(start.x + k * 1e-10 * direction) for k in range(1, 7)]
     mixture = limits.shares(limits.is_limited) * (1 + np.tanh(limits.layout.noise(1)) / 2)
 
     parts = {"objective": _rates(start, start.plain, direction, steps, points)}
@@ -105,9 +107,12 @@ def _walk(start: Point, direction: Array) -> tuple[Array, list[Point]]:
             if step < _STEPS[4]:
                 raise
             points.clear()
-    # Rounding error alone separates these last values from a straight line.
-    points += [start.moved_to(start.x + k * 1e-10 * direction) for k in (1, 2, 3, 4)]
-    return _STEPS[len(_STEPS) + 4 - len(points) :], points
+    return _STEPS[-len(points) :], points
+
+
+def _noise(values: Array) -> float:
+    """The error in values at equal, tiny steps: all that separates them from a straight line."""
+    return float(np.abs(np.diff(values, n=2)).max() + EPSILON * (1 + abs(values[0])))
 
 
 def _rates(
@@ -119,7 +124,7 @@ def _rates(
         for point in (start, *points)
     )
     changes = np.array(values[: len(steps)]) - value
-    noise = np.abs(np.diff([value, *values[len(steps) :]], n=2)).max() + EPSILON * (1 + abs(value))
+    noise = _noise(np.array([value, *values[len(steps) :]]))
     slope = controls.dot(function.derivative, direction)
     curvature = controls.dot(function.hessian(direction), direction)
 

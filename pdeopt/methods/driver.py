@@ -73,8 +73,8 @@ def run(
         status = Status.STATE_FAILED
         cause = f"{'beyond the last accepted design' if history else 'at the start'}: {error}"
 
-    if history and iterate.estimate is not None and design.verdict is None:
-        with suppress(StateSolveError):  # Report a true state, if this control has one.
+    if history and design.verdict is None:
+        with suppress(StateSolveError):  # Report a true state in fresh units, if there is one.
             design = judge.design(iterate, exactly=True)
     assert status is not None
     status = design.verdict or status
@@ -107,7 +107,8 @@ def _iterates(start: Point, method: Method, tol: float) -> Generator[tuple["_Jud
         with closing(method.iterates(scaled.scale_point(start), tol)) as iterates:
             for iterate in iterates:
                 yield judge, iterate
-                if judge.is_outgrown:
+                sizes = scaled.bounds.sizes(iterate.point.x, scaled.bounds.is_free)
+                if scaled.bounds.layout.max(sizes) > _OUTGROWN:
                     break
         start = Point.solve(model, scaled.control(iterate.point.x), iterate.point.u)
         units = Units.at_start(start, earlier=units)
@@ -121,18 +122,13 @@ class _Judge:
         self._units = model.units
         self._measured_at: Array | None = None
 
-    @property
-    def is_outgrown(self) -> bool:
-        """Whether the control has become much larger than the model's units."""
-        return self._model.bounds.layout.max(self._units.control) > _OUTGROWN
-
     def design(self, iterate: Iterate, *, exactly: bool = False) -> _Design:
         """Judge an iterate. A method's own estimate is trusted only to say "not yet"."""
         residuals, verdict = iterate.estimate, None
         if residuals is None or exactly or residuals.meet(10 * self._tol):
             if residuals is not None:
                 iterate = replace(iterate, point=iterate.point.moved_to(iterate.point.x))
-            residuals = self._residuals(iterate)
+            residuals = self._residuals(iterate, exactly)
             verdict = self._verdict(iterate, residuals)
         model, point = self._model, iterate.point
         multipliers, objective = (
@@ -141,13 +137,14 @@ class _Judge:
         )
         return _Design(model.control(point.x), point.u, multipliers, objective, residuals, verdict)
 
-    def _residuals(self, iterate: Iterate) -> Residuals:
+    def _residuals(self, iterate: Iterate, exactly: bool) -> Residuals:
         point = iterate.point
         if self._measured_at is None:
             self._measured_at = point.x
         moved = self._model.bounds.metric.norm((point.x - self._measured_at) / self._units.control)
         residuals = kkt_residuals(point, iterate.multipliers, self._units)
-        if moved > 0.5 or (moved > 1e-3 and residuals.meet(self._tol)):
+        # Measuring takes solves, so it waits until it could change the verdict.
+        if moved > 1e-3 and (exactly or residuals.meet(self._tol * (100 if moved > 0.5 else 1))):
             self._units, self._measured_at = Units.of_scaled(point), point.x
             residuals = kkt_residuals(point, iterate.multipliers, self._units)
         return residuals

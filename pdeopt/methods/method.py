@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, ClassVar, Self, cast
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.core.model import Model
 from pdeopt.core.optimality import Residuals
 from pdeopt.core.point import Point
 from pdeopt.linalg.layout import Array
@@ -45,6 +46,7 @@ class Method(ABC):
     """A method, with its options as fields. The driver decides when to stop it."""
 
     name: ClassVar[str]
+    max_iterations: ClassVar[int] = 1000  # What `minimize` allows unless it is told otherwise.
 
     def __new__(cls, **options: Any) -> Self:
         """Refuse an unknown option by naming the known ones."""
@@ -54,6 +56,10 @@ class Method(ABC):
                 f"{cls.__name__} has no option '{name}'. Its options are: {', '.join(known)}."
             )
         return super().__new__(cls)
+
+    def refusal(self, model: Model) -> str | None:
+        """Why the method cannot take a problem, as in "it takes bounds alone"; None if it can."""
+        return None
 
     @abstractmethod
     def iterates(self, start: Point, tol: float) -> Generator[Iterate]:

@@ -15,7 +15,7 @@ from pdeopt.methods.homotopy.newton import KKTSolver, NewtonSystem
 from pdeopt.methods.homotopy.path import HomotopyMap, Position
 from pdeopt.methods.method import Iterate, Method, Stalled
 
-_NEIGHBOURHOOD = 2.0  # A position is on the path if the map's residual is at most this times ν.
+_NEIGHBOURHOOD = 10.0  # A position is on the path if the map's residual is at most this times ν.
 _LONG_STEP = 0.9
 _SMALLEST_NU = 1e-24
 
