@@ -1,6 +1,8 @@
 """The public names, which the package loads when the first of them is used."""
 
 from pdeopt.core.errors import ConvergenceWarning, ProblemError, StateSolveError
+from pdeopt.core.from_scipy import from_scipy
+from pdeopt.core.model import Hessian, Linearization, Model
 from pdeopt.core.reduced import ReducedFunctional
 from pdeopt.core.taylor import taylor_test
 from pdeopt.fem.functionals import Integral, Pointwise, exp, log
@@ -13,9 +15,12 @@ from pdeopt.solve import minimize
 
 __all__ = [
     "ConvergenceWarning",
+    "Hessian",
     "Homotopy",
     "Integral",
     "Ipopt",
+    "Linearization",
+    "Model",
     "Pointwise",
     "Problem",
     "ProblemError",
@@ -24,6 +29,7 @@ __all__ = [
     "StateSolveError",
     "Status",
     "exp",
+    "from_scipy",
     "log",
     "minimize",
     "read_mesh",

@@ -10,7 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pdeopt.core.errors import ConvergenceWarning, ProblemError, together
-from pdeopt.core.model import Model, model_of
+from pdeopt.core.model import Model
+from pdeopt.core.own_model import model_of
 from pdeopt.fem.problem import Problem
 from pdeopt.io.run_folder import RunFolder
 from pdeopt.io.table import Table

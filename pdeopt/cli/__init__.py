@@ -42,6 +42,8 @@ def _run(arguments: Namespace) -> Exit:
         "overwrite": arguments.overwrite,
         "verbose": not arguments.quiet,
     }
+    if isinstance(problem, pdeopt.Model) and problem.bounds.layout.comm.size == 1 and not is_root():
+        options |= {"output": None, "verbose": False}  # Every rank solves all of a serial model.
     with warnings.catch_warnings(action="ignore", category=pdeopt.ConvergenceWarning):
         result = in_step(lambda: pdeopt.minimize(problem, **options))
     if arguments.quiet and not result.converged:

@@ -3,12 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
+
+from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pdeopt.core.errors import ProblemError
+from pdeopt.core.errors import ProblemError, together
 from pdeopt.linalg.layout import Array, Indices, Layout, Mask
 from pdeopt.linalg.metric import Metric
+
+type Pair = tuple[ArrayLike | None, ArrayLike | None]
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,47 @@ class Box:
     upper: Array
     metric: Metric
     fields: Indices | None = None
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        pair: Pair,
+        weights: ArrayLike | None,
+        comm: MPI.Comm,
+        size: int | None = None,
+    ) -> Self:
+        """From a user's (lower, upper). With weights, the entries make one field."""
+
+        def broadcast() -> list[Array]:
+            try:
+                lower, upper = pair
+                given = [(lower, -np.inf), (upper, np.inf), (weights, 1.0)]
+                arrays = [
+                    np.array(default if a is None else a, float, ndmin=1) for a, default in given
+                ]
+                (count,) = (
+                    np.broadcast_shapes(*(a.shape for a in arrays)) if size is None else (size,)
+                )
+                return [np.broadcast_to(array, count).copy() for array in arrays]
+            except (TypeError, ValueError):
+                raise ProblemError(
+                    f"`{name}` must be (lower, upper). Each, like the weights, must be None, "
+                    "a number, or an array with a value for each entry that this rank owns."
+                ) from None
+
+        lower, upper, volumes = together(comm, broadcast)
+        layout = Layout(comm, len(volumes))
+        if layout.any(~(volumes > 0) | np.isinf(volumes)):
+            raise ProblemError(f"The weights that go with `{name}` must be positive and finite.")
+        box = cls(
+            lower,
+            upper,
+            Metric(layout, volumes),
+            None if weights is None else np.zeros(layout.owned, int),
+        )
+        box.check(name)
+        return box
 
     @property
     def layout(self) -> Layout:
@@ -70,6 +117,14 @@ class Box:
     def project(self, values: Array) -> Array:
         """The nearest values within the limits."""
         return np.clip(values, self.lower, self.upper)
+
+    def inward(self, values: Array, lengths: Array) -> Array:
+        """Steps of at most these lengths within the limits: upward where there is room."""
+        up, down = (
+            np.minimum(self.upper - values, lengths),
+            np.minimum(values - self.lower, lengths),
+        )
+        return np.where(up >= down, up, -down)
 
     def check(self, what: str) -> None:
         """Raise a ProblemError unless some value lies within the limits."""

@@ -132,6 +132,14 @@ class Lagrangian:
         product, _ = sensitivity.pull_back(*self.second_partials(dx, du), dy)
         return product, partials.constraints_x @ dx + partials.constraints_u @ du
 
+    def penalised_hessian(self, dx: Array, stiffness: Array) -> Array:
+        """The product (W + Aᵀ diag(stiffness) A) dx, in the same two solves."""
+        sensitivity, partials = self.sensitivity, self.sensitivity.partials
+        sensitivity.model.counts.hessian_products += 1
+        du = sensitivity.tangent(dx)
+        change = partials.constraints_x @ dx + partials.constraints_u @ du
+        return sensitivity.pull_back(*self.second_partials(dx, du), stiffness * change)[0]
+
     def hessian(self, dx: Array) -> Array:
         """The product W dx, in two solves."""
         return self.kkt_product(dx, np.zeros_like(self.multipliers))[0]

@@ -1,13 +1,15 @@
 """The Taylor test: are the derivatives those of the values?"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pdeopt.core.box import Box
 from pdeopt.core.errors import StateSolveError
-from pdeopt.core.model import Model, ModelSource, model_of
+from pdeopt.core.model import Model, ModelSource
+from pdeopt.core.own_model import OwnModel, model_of
+from pdeopt.core.partials_check import wrong_partials
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units
@@ -30,9 +32,11 @@ class TaylorTest:
 
     Attributes:
         parts: The three orders for the objective and for each constraint.
+        faults: For a Model of the user's own, each operation that disagrees with the others.
     """
 
     parts: Mapping[str, Rates]
+    faults: Sequence[str] = ()
 
     @property
     def rates(self) -> Rates:
@@ -43,7 +47,7 @@ class TaylorTest:
     @property
     def passed(self) -> bool:
         """Whether the first and second derivatives are right."""
-        return not any(map(_fault, self.parts.values()))
+        return not self.faults and not any(map(_fault, self.parts.values()))
 
     def __str__(self) -> str:
         width = max(map(len, self.parts))
@@ -52,7 +56,9 @@ class TaylorTest:
             for name, rates in self.parts.items()
         ]
         verdict = "passed" if self.passed else "failed"
-        return "\n".join([f"Taylor test {verdict}. The orders should be 1, 2 and 3:", *lines])
+        return "\n".join(
+            [f"Taylor test {verdict}. The orders should be 1, 2 and 3:", *lines, *self.faults]
+        )
 
 
 def taylor_test(problem: Model | ModelSource) -> TaylorTest:
@@ -66,13 +72,15 @@ def taylor_test(problem: Model | ModelSource) -> TaylorTest:
     model = model_of(problem)
     try:
         start = Point.solve(model, model.bounds.project(model.start))
-        scaled = ScaledModel(model, Units.at_start(start))
-        return _test(scaled.scale_point(start))
+        units = Units.at_start(start)
+        scaled = ScaledModel(model, units)
+        faults = wrong_partials(start, units.control) if isinstance(model, OwnModel) else []
+        return TaylorTest(_all_rates(scaled.scale_point(start)), faults)
     finally:
         model.keep(model.start, None)
 
 
-def _test(start: Point) -> TaylorTest:
+def _all_rates(start: Point) -> dict[str, Rates]:
     bounds, limits = start.model.bounds, start.model.limits
     direction = _direction(start.x, bounds)
     steps, points = _walk(start, direction)
@@ -85,16 +93,12 @@ def _test(start: Point) -> TaylorTest:
         lagrangian = start.lagrangian(mixture * field, weight=0.0)
         name = "constraints" if limits.fields is None else f"constraint {number}"
         parts[name] = _rates(start, lagrangian, direction, steps, points)
-    return TaylorTest(parts)
+    return parts
 
 
 def _direction(x: Array, bounds: Box) -> Array:
     """Of order one, and with a mean: noise alone hardly moves the state of an elliptic equation."""
-    above, below = bounds.upper - x, x - bounds.lower
-    room = np.where(
-        above >= np.minimum(below, 1.0), np.minimum(above, 1.0), -np.minimum(below, 1.0)
-    )
-    return room * bounds.is_free * (1 + np.tanh(bounds.layout.noise())) / 2
+    return bounds.inward(x, np.ones_like(x)) * (1 + np.tanh(bounds.layout.noise())) / 2
 
 
 def _walk(start: Point, direction: Array) -> tuple[Array, list[Point]]:
@@ -128,9 +132,12 @@ def _rates(
     slope = controls.dot(function.derivative, direction)
     curvature = controls.dot(function.hessian(direction), direction)
 
+    # Derivatives that come from differences are only so exact.
+    inexactness = 1e-7 * abs(slope) * steps + 1e-5 * abs(curvature) * steps**2
+
     def order(remainders: Array, expected: float) -> float:
         """From the shortest two steps whose remainders stand clear of the noise."""
-        clear = np.flatnonzero(np.abs(remainders) > _ABOVE_NOISE * noise)
+        clear = np.flatnonzero(np.abs(remainders) > _ABOVE_NOISE * noise + inexactness)
         if len(clear) < 2:
             return expected
         pair = clear[-2:]

@@ -38,7 +38,7 @@ class Units:
         """Measure a problem in the user's units. The control's are at least any earlier ones."""
         bounds = point.model.bounds
         if earlier is None:
-            control = _starting_sizes(point)
+            control = _without_accidents(point, _starting_sizes(point))
         else:
             control = np.maximum(earlier.control, bounds.sizes(point.x, bounds.is_free))
         probe = _Probe(point, control * bounds.is_free)
@@ -54,7 +54,8 @@ class Units:
         control = np.maximum(bounds.sizes(point.x, bounds.is_free), 0.1)
         probe = _Probe(point, control * bounds.is_free)
         least = float(np.clip(abs(point.objective), 1e-14, 1e-6))
-        variation = max(*probe.slope_and_curvature(point.plain, along=point.x / control), least)
+        travelled = (point.x - point.model.start) / control
+        variation = max(*probe.slope_and_curvature(point.plain, along=travelled), least)
         slopes = probe.constraint_slopes()
         return cls(control, variation, np.maximum(_constraint_sizes(point, slopes), 1e-6), slopes)
 
@@ -98,6 +99,24 @@ class _Probe:
             mean = sensitivity.jacobian_transposed(limits.shares(field & limits.is_limited))
             slopes = np.maximum(slopes, field * response(self._steepest(mean)))
         return slopes
+
+    def influence(self) -> tuple[Array, Array]:
+        """How much each entry, or field, matters to first and to second order. The most is one."""
+        point, bounds, limits = self._point, self._point.model.bounds, self._point.model.limits
+
+        def strength(derivative: Array) -> Array:
+            return bounds.sizes(self._sizes * derivative / self._weights, self._sizes > 0)
+
+        units = _constraint_sizes(point, self.constraint_slopes())
+        signs = np.sign(limits.layout.noise()) if limits.fields is None else 1.0
+        mixture = signs * limits.shares(limits.is_limited) / np.where(units > 0, units, np.inf)
+        change = self._sizes * (np.sign(self._layout.noise()) if bounds.fields is None else 1.0)
+        first, second = np.zeros((2, len(change)))
+        for function in (point.plain, point.lagrangian(mixture, weight=0.0)):
+            slope, curvature = strength(function.derivative), strength(function.hessian(change))
+            most = self._layout.max(np.maximum(slope, curvature)) or 1.0
+            first, second = np.maximum(first, slope / most), np.maximum(second, curvature / most)
+        return first, second
 
     def step_to_settle(self) -> float:
         """How many typical steps the objective calls for; 0 if it does not say."""
@@ -145,6 +164,23 @@ def _starting_sizes(point: Point) -> Array:
             natural = natural or probe.step_to_cover(point.constraints - _nearest_limits(point))
             sizes[unknown] = min(natural or (widest if widest < np.inf else 1.0), widest)
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def _without_accidents(point: Point, sizes: Array) -> Array:
+    """Enlarge the sizes of entries that merely happen to start near zero.
+
+    Such an entry has next to no influence, where one that is small for its unit's sake has as much
+    as any other. Left alone, it would count as converged wherever it stood.
+    """
+    bounds = point.model.bounds
+    ceiling = np.minimum(bounds.layout.max(sizes[bounds.is_free]), bounds.widest(bounds.is_free))
+    for _ in range(3):
+        if not bounds.layout.any(bounds.is_free & (10 * sizes < ceiling)):
+            break
+        first, second = _Probe(point, sizes * bounds.is_free).influence()
+        factors = 1 / np.maximum(np.maximum(first, np.sqrt(second)) / 0.3, 1e-100)
+        sizes = np.maximum(sizes, np.minimum(factors * sizes, ceiling))
+    return sizes
 
 
 def _step_to_change(amount: float, slope: float, curvature: float) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
+import scipy.linalg
 
 from pdeopt.linalg.layout import EPSILON, Apply, Array, Layout
 
@@ -33,6 +34,7 @@ class Arnoldi:
         self._basis[0] = start / (self.beta or 1.0)
         self.Z: list[Array] = []
         self.H = np.zeros((1, 0))
+        self._left_null = np.ones(1)  # The unit vector that is orthogonal to H's columns.
 
     @property
     def V(self) -> Array:
@@ -55,15 +57,24 @@ class Arnoldi:
         self.Z.append(direction)
         self.H = np.pad(self.H, ((0, 1), (0, 1)))
         self.H[:, -1] = [*column, remainder]
+        null = np.append(remainder * grew * self._left_null, -(self._left_null @ column))
+        self._left_null = (
+            null / length if (length := np.linalg.norm(null)) else np.append(self._left_null, 0.0)
+        )
         return grew
 
-    def least_squares(self) -> tuple[Array, float]:
-        """The coefficients y that bring A Z y nearest to the starting vector, and the distance."""
+    @property
+    def distance(self) -> float:
+        """From the starting vector to the span of A Z: the residual that GMRES would leave."""
+        return self.beta * float(abs(self._left_null[0]))
+
+    def least_squares(self) -> Array:
+        """The combination of Z whose image is nearest to the starting vector."""
         target = np.zeros(len(self.H))
         target[0] = self.beta
         lengths = np.linalg.norm(self.H, axis=0) + np.finfo(float).tiny
-        coefficients = np.linalg.lstsq(self.H / lengths, target, rcond=EPSILON)[0] / lengths
-        return coefficients, float(np.linalg.norm(target - self.H @ coefficients))
+        coefficients, *_ = scipy.linalg.lstsq(self.H / lengths, target, lapack_driver="gelsy")
+        return coefficients / lengths @ np.array(self.Z)
 
     def _norm(self, vector: Array) -> float:
         return float(np.sqrt(self._layout.dot(self._weights * vector, vector)))
@@ -77,6 +88,7 @@ class KrylovSolution:
     residual: float
     iterations: int
     stop: Stop
+    space: Arnoldi
 
 
 def fgmres(
@@ -96,21 +108,16 @@ def fgmres(
     See Saad, "A flexible inner-outer preconditioned GMRES algorithm".
     """
     arnoldi = Arnoldi(layout, weights, rhs)
-    coefficients: Array = np.zeros(0)
-    residual = arnoldi.beta
-    stop = Stop.CONVERGED
-    while residual > tolerance * arnoldi.beta:
-        if len(arnoldi.Z) == max_iterations:
-            stop = Stop.ITERATION_LIMIT
+    stop, grew = Stop.CONVERGED, True
+    while arnoldi.distance > tolerance * arnoldi.beta:
+        if not grew or len(arnoldi.Z) == max_iterations:
+            stop = Stop.ITERATION_LIMIT if grew else Stop.STAGNATED
             break
         direction = preconditioner(arnoldi.V[-1])
         grew = arnoldi.extend(direction, operator(direction))
-        if not np.isfinite(arnoldi.H).all():
-            stop = Stop.STAGNATED
-            break
-        coefficients, residual = arnoldi.least_squares()
-        if not grew and residual > tolerance * arnoldi.beta:
-            stop = Stop.STAGNATED
-            break
-    x = sum((c * z for c, z in zip(coefficients, arnoldi.Z, strict=False)), np.zeros_like(rhs))
-    return KrylovSolution(x, residual / (arnoldi.beta or 1.0), len(arnoldi.Z), stop)
+    if not np.isfinite(arnoldi.H).all():
+        return KrylovSolution(np.zeros_like(rhs), 1.0, 0, Stop.STAGNATED, arnoldi)
+    x = arnoldi.least_squares() if arnoldi.Z else np.zeros_like(rhs)
+    return KrylovSolution(
+        x, arnoldi.distance / (arnoldi.beta or 1.0), len(arnoldi.Z), stop, arnoldi
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import scipy.sparse
@@ -59,6 +59,24 @@ class SparseMatrix:
         block = scipy.sparse.csr_array((entries, pointers[:-1], pointers), (layout.owned,) * 2)
         itself = Gather(layout, layout.indices)
         return cls(layout, layout, [Term(itself, block, itself)])
+
+    @classmethod
+    def from_serial(cls, matrix: Any, rows: Layout, columns: Layout) -> Self:
+        """A copy of a SciPy matrix or an array, on one rank. An array's zeros are kept."""
+        if scipy.sparse.issparse(matrix):
+            block = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
+        else:
+            inner, pointers = (
+                np.tile(columns.indices, rows.size),
+                columns.size * np.arange(rows.size + 1),
+            )
+            entries = np.array(matrix, dtype=float).ravel()
+            block = scipy.sparse.csr_array((entries, inner, pointers), (rows.size, columns.size))
+        return cls(
+            rows,
+            columns,
+            [Term(Gather(rows, rows.indices), block, Gather(columns, columns.indices))],
+        )
 
     def __matmul__(self, vector: Array) -> Array:
         """The product with a vector."""

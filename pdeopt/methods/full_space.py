@@ -5,6 +5,7 @@ import numpy as np
 from pdeopt.core.model import Hessian, HessianProduct, Linearization, Model
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.linalg.equilibrate import equilibrate
+from pdeopt.linalg.krylov import fgmres
 from pdeopt.linalg.layout import Array, Layout, Stack
 from pdeopt.linalg.solver import Blocks, LinearSolveError, SparseSolver
 from pdeopt.linalg.sparse import SparseMatrix
@@ -56,8 +57,8 @@ class FullSpaceSolver:
         self._solver.set_pivot_threshold(self._thresholds.pop(0))
         self._scaled_for: Lagrangian | None = None
 
-    def prepare(self, kkt: ReducedKKT) -> bool:
-        """Factor the matrix. Returns whether its inertia is that of a minimum."""
+    def prepare(self, kkt: ReducedKKT) -> None:
+        """Factor the matrix, and note whether its inertia is that of a minimum."""
         self._kkt = kkt
         controls, constraints, states, _ = self._layout.parts
         blocks = {
@@ -79,17 +80,30 @@ class FullSpaceSolver:
                 {(i, j): b.scaled(scales[i], scales[j]) for (i, j), b in blocks.items()}
             )
         except LinearSolveError:
-            return False
-        return self._solver.negative_eigenvalues() <= constraints.size + states.size
+            self.is_convex = False
+        else:
+            self.is_convex = self._solver.negative_eigenvalues() <= constraints.size + states.size
 
     def solve(self, rhs: Array) -> Array:
         """Solve the reduced system by FGMRES, which makes up for bold pivots and inexact solves."""
         while True:
-            solution = self._kkt.solve(rhs, self._precondition, tolerance=1e-6, max_iterations=10)
+            kkt = self._kkt
+            solution = fgmres(
+                kkt,
+                rhs,
+                preconditioner=self._precondition,
+                layout=kkt.layout,
+                weights=kkt.weights,
+                tolerance=1e-6,
+                max_iterations=10,
+            )
+            kkt.model.counts.krylov_iterations += solution.iterations
             if solution.residual < 1e-3 or not self._thresholds:
                 return solution.x
             self._solver.set_pivot_threshold(self._thresholds.pop(0))
-            self.prepare(self._kkt)
+            self.prepare(kkt)
+            if not self.is_convex:
+                return solution.x
 
     def _precondition(self, rhs: Array) -> Array:
         padded = self._layout.zeros()

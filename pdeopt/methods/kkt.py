@@ -1,13 +1,13 @@
 """The reduced KKT system of a Newton step."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from pdeopt.core.model import Model
 from pdeopt.core.point import Lagrangian
-from pdeopt.linalg.krylov import KrylovSolution, fgmres
-from pdeopt.linalg.layout import Apply, Array, Stack
+from pdeopt.linalg.layout import Array, Stack
 
 
 @dataclass(frozen=True)
@@ -39,21 +39,27 @@ class ReducedKKT:
         """The product with a vector: two linear solves."""
         dx, dy = self.layout.split(vector)
         top, bottom = self.lagrangian.kkt_product(dx, dy)
-        top = top + self.shift * (self.model.bounds.metric @ dx) + self.primal * dx
-        return np.concatenate([top, bottom - self.dual * dy])
+        return np.concatenate([top + self._regularisation(dx), bottom - self.dual * dy])
 
-    def solve(
-        self, rhs: Array, preconditioner: Apply, tolerance: float, max_iterations: int
-    ) -> KrylovSolution:
-        """Solve by FGMRES."""
-        solution = fgmres(
-            self,
-            rhs,
-            preconditioner=preconditioner,
-            layout=self.layout,
-            weights=self.weights,
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-        )
-        self.model.counts.krylov_iterations += solution.iterations
-        return solution
+    def condensed(self, dx: Array) -> Array:
+        """The product with the Schur complement of the last block: two linear solves as well."""
+        return self.lagrangian.penalised_hessian(dx, 1 / self.dual) + self._regularisation(dx)
+
+    def _regularisation(self, dx: Array) -> Array:
+        return self.shift * (self.model.bounds.metric @ dx) + self.primal * dx
+
+
+class KKTSolver(Protocol):
+    """Solves reduced KKT systems, and tells whether they are those of a minimum. Collective.
+
+    Attributes:
+        is_convex: False once the system last taken is known to have negative curvature.
+    """
+
+    is_convex: bool
+
+    def prepare(self, kkt: ReducedKKT) -> None:
+        """Take a new system."""
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve with it."""

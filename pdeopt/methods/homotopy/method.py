@@ -2,17 +2,21 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from numbers import Integral
+from typing import ClassVar, Literal
 
 import numpy as np
 
+from pdeopt.core.errors import ProblemError
 from pdeopt.core.point import Point
 from pdeopt.methods.filter import Filter
-from pdeopt.methods.full_space import FullSpaceSolver
+from pdeopt.methods.full_space import FullSpaceSolver, offers_matrices
 from pdeopt.methods.homotopy.barrier import Barrier
 from pdeopt.methods.homotopy.line_search import LineSearch, Step
-from pdeopt.methods.homotopy.newton import KKTSolver, NewtonSystem
+from pdeopt.methods.homotopy.newton import NewtonSystem
 from pdeopt.methods.homotopy.path import HomotopyMap, Position
+from pdeopt.methods.kkt import KKTSolver
+from pdeopt.methods.lanczos import CondensedSolver, LanczosSolver
 from pdeopt.methods.method import Iterate, Method, Stalled
 
 _NEIGHBOURHOOD = 10.0  # A position is on the path if the map's residual is at most this times ν.
@@ -28,23 +32,31 @@ class Homotopy(Method):
     docs/homotopy.md for the departures from it.
 
     Attributes:
+        preconditioner: "kkt" factors the sparse full-space KKT matrix, "lanczos" needs only
+            products and solves, and "none" is for comparison. "auto" takes the first where the
+            model offers matrices, and the second otherwise.
+        rank: The rank that "lanczos" starts with. It grows by itself.
         initial_nu: Where the path starts. A start close to the optimum does well with 1e-4.
     """
 
     name: ClassVar[str] = "homotopy"
+    preconditioner: Literal["auto", "kkt", "lanczos", "none"] = "auto"
+    rank: int = 10
     initial_nu: float = 1.0
 
     def __post_init__(self) -> None:
+        self._require_one_of("preconditioner", "auto", "kkt", "lanczos", "none")
+        self._require_positive("rank", Integral)
         self._require_positive("initial_nu")
 
     def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
         """One Newton step at a time: a predictor if ν has just fallen, or else a corrector."""
-        barrier = Barrier(start.model)
+        barrier, solver = Barrier(start.model), self._solver(start)
         at = _first_position(start, barrier, self.initial_nu)
         yield Iterate(at.point, at.lagrangian.multipliers, may_be_final=False)
 
         path = HomotopyMap(barrier, self.initial_nu, give=0.1 * max(1.0, at.distance), anchor=at)
-        damper, pace, history = _Damper(FullSpaceSolver(at.point)), _Pace(tol), Filter()
+        damper, pace, history = _Damper(solver), _Pace(tol), Filter()
         fence = max(10.0, 2 * at.distance)
         while True:
             system = damper.convex_system(path, at)
@@ -55,12 +67,27 @@ class Homotopy(Method):
             # A large ν makes any point look like a minimum.
             may_be_final = is_convex and path.nu <= 100 * tol
             details = {"nu": path.nu, "step": step.length, "damping": system.damping}
+            if isinstance(solver, LanczosSolver):
+                details["rank"] = solver.rank
             yield Iterate(at.point, at.lagrangian.multipliers, may_be_final, details=details)
 
             if step.met_fence:  # The objective falls faster outside than the penalty rises.
                 path, history = replace(path, give=path.give / 10), Filter()
             elif is_convex and _is_on_path(path, step):
                 path, history = replace(path, nu=pace.next_nu(path.nu, at), anchor=at), Filter()
+
+    def _solver(self, start: Point) -> KKTSolver:
+        choice = self.preconditioner
+        if choice == "auto":
+            choice = "kkt" if offers_matrices(start.plain) else "lanczos"
+        if choice == "kkt" and not offers_matrices(start.plain):
+            raise ProblemError(
+                "The preconditioner 'kkt' needs all first and second partial derivatives as "
+                "matrices. Use 'lanczos', which needs only products."
+            )
+        if choice == "kkt":
+            return FullSpaceSolver(start)
+        return LanczosSolver(self.rank) if choice == "lanczos" else CondensedSolver()
 
 
 def _first_position(start: Point, barrier: Barrier, nu: float) -> Position:

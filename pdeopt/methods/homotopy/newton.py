@@ -1,29 +1,18 @@
 """Newton's equations for the homotopy map, condensed to the control and the multipliers."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.homotopy.path import HomotopyMap, Position
-from pdeopt.methods.kkt import ReducedKKT
+from pdeopt.methods.kkt import KKTSolver, ReducedKKT
 
 _SECOND_ORDER_TRIES = 2
 _STANDSTILL = 1e-3  # A damped step this short may be heading for a saddle point.
 _ESCAPE = 0.1  # The length of a step away from one.
 _INVERSE_ITERATIONS = 12
 _FLAT = 1e-8  # Curvature above minus this is rounding error.
-
-
-class KKTSolver(Protocol):
-    """Solves reduced KKT systems, and tells whether they are those of a minimum."""
-
-    def prepare(self, kkt: ReducedKKT) -> bool:
-        """Take a new system. Returns False if it is known to have negative curvature."""
-
-    def solve(self, rhs: Array) -> Array:
-        """Solve with the system last taken."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +56,7 @@ class NewtonSystem:
         x_stiffness, s_stiffness = split(np.sum(at.z / self._distances, axis=0))
         self._compliance = np.divide(1, s_stiffness, out=0 * s_stiffness, where=s_stiffness > 0)
         self._dikin = self._of_x / split(np.minimum(self._distances.min(axis=0), 1.0))[0] ** 2
-        self.is_convex = solver.prepare(
+        solver.prepare(
             ReducedKKT(
                 at.lagrangian,
                 barrier.layout,
@@ -76,6 +65,9 @@ class NewtonSystem:
                 dual=(path.elasticity + self._compliance) / self._of_c,
             )
         )
+        if solver.is_convex:  # A Krylov solver may find out otherwise on the way.
+            self._newton = self._aiming_at(np.full_like(at.z, path.tau))
+        self.is_convex = solver.is_convex
 
     def descent(self) -> tuple[Direction, bool]:
         """The direction to take, and whether the undamped system is that of a minimum too."""
@@ -89,14 +81,13 @@ class NewtonSystem:
     def _towards_path(self) -> Direction:
         """Newton's direction, bent by Mehrotra's second-order term if a limit cuts it short."""
         path, at = self.path, self.at
-        centre = np.full_like(at.z, path.tau)
-        best = self._aiming_at(centre)
+        best = self._newton
         for _ in range(_SECOND_ORDER_TRIES):
             if best.reach > 0.9:
                 break
             hoped = [min(1.0, 1.5 * reach + 0.1) for reach in (best.primal_reach, best.dual_reach)]
             neglected = hoped[0] * self._barrier.changes(best.dv) * hoped[1] * best.dz
-            bent = self._aiming_at(centre - neglected)
+            bent = self._aiming_at(self._newton.target - neglected)
             if bent.reach < 1.05 * best.reach or path.slopes(at, bent.dv, bent.dy).merit >= 0:
                 break
             best = bent

@@ -1,0 +1,182 @@
+"""A user's own Model, with its gaps filled and its answers checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pdeopt.core.differences import Differences
+from pdeopt.core.errors import ProblemError, together
+from pdeopt.core.model import Counts, Hessian, HessianProduct, Linearization, Model, ModelSource
+from pdeopt.linalg.layout import Apply, Array, Layout
+from pdeopt.linalg.sparse import Operator, SparseMatrix
+
+
+def model_of(problem: object) -> Model:
+    """The Model for one run on a problem."""
+    if isinstance(problem, ModelSource):
+        return problem._model()
+    if isinstance(problem, Model):
+        return OwnModel(problem)
+    raise ProblemError(f"Expected a pdeopt.Problem or Model, but got a {type(problem).__name__}.")
+
+
+class OwnModel(Model):
+    """Checks shapes, makes matrices factorable, and differences the Hessian if there is none.
+
+    An exception on one rank is raised on all, provided that it leaves no other rank waiting inside
+    the user's own code.
+    """
+
+    def __init__(self, given: Model) -> None:
+        if not hasattr(given, "bounds"):
+            raise ProblemError(f"{type(given).__name__} must call super().__init__(start=...).")
+        self.given, self.bounds, self.limits = given, given.bounds, given.limits
+        self.counts = given.counts = Counts()
+        self._comm = given.bounds.layout.comm
+        self._states, self._one = Layout(self._comm, 0), Layout(self._comm, 1)
+        self.start = self._vector("`start`", self.bounds.layout, lambda: given.start)
+        if not self.bounds.layout.finite(self.start):
+            raise ProblemError("The start holds NaN or infinity.")
+        self._differences = Differences(self.bounds, self.start)
+
+    def solve_state(self, x: Array, guess: Array | None) -> Array:
+        """The user's state. Each call gets its own arrays, and may overwrite them."""
+        copy = None if guess is None else guess.copy()
+        u = together(self._comm, lambda: np.array(self.given.solve_state(x.copy(), copy), float))
+        self._states = Layout(self._comm, u.size)
+        return self._vector("solve_state", self._states, lambda: u)
+
+    def objective(self, x: Array, u: Array) -> float:
+        """The user's objective."""
+        return float(self._vector("objective", self._one, lambda: self.given.objective(x, u))[0])
+
+    def residual(self, x: Array, u: Array) -> Array:
+        """The user's residual."""
+        return self._vector("residual", self._states, lambda: self.given.residual(x, u))
+
+    def constraints(self, x: Array, u: Array) -> Array:
+        """The user's constraints."""
+        return self._vector("constraints", self.limits.layout, lambda: self.given.constraints(x, u))
+
+    def linearize(self, x: Array, u: Array) -> Linearization:
+        """The user's derivatives, completed."""
+        first = self._first_partials(x, u, as_matrices=True)
+        return replace(first, hessian=partial(self._hessian, first, x, u))
+
+    def keep(self, x: Array, u: Array | None) -> None:
+        """Pass the point on."""
+        together(self._comm, lambda: self.given.keep(x, u))
+
+    def per_constraint(self, values: Array) -> Any:
+        """As the user's model splits it."""
+        return self.given.per_constraint(values)
+
+    def data_changed(self) -> bool:
+        """As the user's model says."""
+        return self.given.data_changed()
+
+    def _first_partials(self, x: Array, u: Array, *, as_matrices: bool) -> Linearization:
+        given = together(self._comm, lambda: self.given.linearize(x, u))
+        if not isinstance(given, Linearization):
+            raise ProblemError(f"linearize must return a Linearization, not {given!r}.")
+        controls, states, outputs = self.bounds.layout, self._states, self.limits.layout
+        for name in ("residual_u", "solve", "solve_transposed"):
+            if states.size and getattr(given, name) is None:
+                raise ProblemError(f"The model has a state, so its Linearization needs `{name}`.")
+
+        def vector(name: str, layout: Layout) -> Array:
+            value = getattr(given, name)
+            return self._vector(name, layout, lambda: layout.zeros() if value is None else value)
+
+        def operator(name: str, rows: Layout, columns: Layout) -> Operator:
+            return self._operator(name, getattr(given, name), rows, columns, as_matrices)
+
+        return Linearization(
+            objective_x=vector("objective_x", controls),
+            objective_u=vector("objective_u", states),
+            residual_x=operator("residual_x", states, controls),
+            residual_u=operator("residual_u", states, states),
+            constraints_x=operator("constraints_x", outputs, controls),
+            constraints_u=operator("constraints_u", outputs, states),
+            solve=partial(self._applied, "solve", states, given.solve),
+            solve_transposed=partial(
+                self._applied, "solve_transposed", states, given.solve_transposed
+            ),
+            hessian=given.hessian,
+        )
+
+    def _hessian(self, first: Linearization, x: Array, u: Array, *weights: Any) -> HessianProduct:
+        def gradient(x: Array, u: Array) -> tuple[Array, Array]:
+            return self._first_partials(x, u, as_matrices=False).gradient(*weights)
+
+        if first.hessian is None:
+            return self._differences.at(gradient, x, u)
+        second = together(self._comm, lambda: first.hessian(*weights))
+        controls, states = self.bounds.layout, self._states
+        if isinstance(second, Hessian):
+            return Hessian(
+                xx=self._operator("The Hessian's xx", second.xx, controls, controls, True),
+                xu=self._operator("The Hessian's xu", second.xu, controls, states, True),
+                uu=self._operator("The Hessian's uu", second.uu, states, states, True),
+            )
+        if not callable(second):
+            raise ProblemError("`hessian` must return a Hessian, or a function of (dx, du).")
+
+        def product(dx: Array, du: Array) -> tuple[Array, Array]:
+            by_x, by_u = together(self._comm, lambda: second(dx, du))
+            name = "The Hessian product"
+            return self._vector(name, controls, lambda: by_x), self._vector(
+                name, states, lambda: by_u
+            )
+
+        return product
+
+    def _operator(
+        self, name: str, given: Any, rows: Layout, columns: Layout, as_matrix: bool
+    ) -> Operator:
+        if given is None:
+            return SparseMatrix(rows, columns)
+        if self._comm.size == 1 and (isinstance(given, np.ndarray) or scipy.sparse.issparse(given)):
+            if given.shape != (rows.size, columns.size):
+                raise ProblemError(
+                    f"{name} must have the shape {rows.size, columns.size}, not {given.shape}."
+                )
+            if as_matrix:
+                return SparseMatrix.from_serial(given, rows, columns)
+        return _Products(
+            partial(self._applied, f"A product with {name}", rows, lambda v: given @ v),
+            partial(self._applied, f"A product with {name}.T", columns, lambda w: given.T @ w),
+        )
+
+    def _applied(self, name: str, layout: Layout, function: Apply, vector: Array) -> Array:
+        return self._vector(name, layout, lambda: function(vector.copy()))
+
+    def _vector(self, name: str, layout: Layout, compute: Callable[[], Any]) -> Array:
+        def checked() -> Array:
+            vector = np.array(compute(), dtype=float, ndmin=1)
+            if vector.shape != (layout.owned,):
+                raise ProblemError(
+                    f"{name} must give the shape ({layout.owned},), not {vector.shape}."
+                )
+            return vector
+
+        return together(self._comm, checked) if self._comm.size > 1 else checked()
+
+
+@dataclass(frozen=True)
+class _Products:
+    """An operator from its two products."""
+
+    forward: Apply
+    backward: Apply
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.forward(vector)
+
+    @property
+    def T(self) -> "_Products":
+        return _Products(self.backward, self.forward)
