@@ -15,6 +15,8 @@ class Stop(Enum):
     CONVERGED = auto()
     ITERATION_LIMIT = auto()
     STAGNATED = auto()
+    BOUNDARY = auto()
+    NEGATIVE_CURVATURE = auto()
 
 
 class Arnoldi:

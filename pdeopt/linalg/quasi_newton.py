@@ -1,0 +1,108 @@
+"""Limited-memory BFGS and SR1 approximations of a Hessian, in any inner product."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+
+import numpy as np
+
+from pdeopt.linalg.layout import Array
+from pdeopt.linalg.metric import Metric
+
+_ORTHOGONAL = 1e-8  # A cosine below this makes an update meaningless.
+
+
+class LimitedMemory(ABC):
+    """B = γ M + Σ v vᵀ / d, which maps steps to changes of the derivative. Collective.
+
+    The terms come from the last few secant pairs, and γ from the newest. Starting from the inner
+    product M, and not from the identity, makes B the same operator on every mesh. See Nocedal and
+    Wright, "Numerical Optimization", chapters 6 and 7.
+
+    Attributes:
+        scale: γ.
+    """
+
+    def __init__(self, metric: Metric, memory: int, scale: float = 1.0) -> None:
+        self._metric, self._layout, self.scale = metric, metric.layout, scale
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
+        self._rebuild()
+
+    def __matmul__(self, step: Array) -> Array:
+        """The dual vector B s."""
+        overlaps = self._layout.total(self._vectors @ step)
+        return self.scale * (self._metric @ step) + (overlaps / self._divisors) @ self._vectors
+
+    def update(self, step: Array, change: Array) -> None:
+        """Learn that B step = change, as far as the formula can."""
+        if self._layout.any(step != 0):
+            self._learn(step, change)
+            self._rebuild()
+
+    def forget(self) -> None:
+        """Drop the pairs, and keep the scale."""
+        self._pairs.clear()
+        self._rebuild()
+
+    @abstractmethod
+    def _learn(self, step: Array, change: Array) -> None:
+        """Store a pair, and choose the scale."""
+
+    @abstractmethod
+    def _terms(self, step: Array, change: Array) -> list[tuple[Array, float]]:
+        """The (v, d) that one pair adds to the present B."""
+
+    def _rebuild(self) -> None:
+        self._vectors, self._divisors = np.empty((0, self._layout.owned)), np.empty(0)
+        for pair in self._pairs:
+            for vector, divisor in self._terms(*pair):
+                self._vectors = np.vstack([self._vectors, vector])
+                self._divisors = np.append(self._divisors, divisor)
+
+    def _dual_norm(self, dual: Array) -> float:
+        return float(np.sqrt(max(self._layout.dot(dual, self._metric.riesz(dual)), 0.0)))
+
+    def _cosine(self, dual: Array, step: Array) -> float:
+        """In the lumped inner product, which is good enough for a safeguard."""
+        weights = self._metric.weights
+        products = [dual @ step, dual @ (dual / weights), step @ (weights * step)]
+        overlap, first, second = self._layout.total(products)
+        return float(overlap / (np.sqrt(first) * np.sqrt(second) or 1.0))
+
+
+class BFGS(LimitedMemory):
+    """Positive definite. A pair without positive curvature is damped by Powell's rule."""
+
+    def _learn(self, step: Array, change: Array) -> None:
+        dot = self._layout.dot
+        if self._cosine(change, step) > _ORTHOGONAL:
+            self.scale = self._dual_norm(change) ** 2 / dot(change, step)
+        else:
+            image = self @ step
+            if self._cosine(image, step) <= _ORTHOGONAL:
+                return
+            share = 0.8 * dot(image, step) / dot(image - change, step)
+            change = image + min(abs(share), 1.0) * (change - image)
+        self._pairs.append((step, change))
+
+    def _terms(self, step: Array, change: Array) -> list[tuple[Array, float]]:
+        image, dot = self @ step, self._layout.dot
+        if (curvature := dot(image, step)) <= 0:  # Only rounding can do this.
+            return []
+        return [(image, -curvature), (change, dot(change, step))]
+
+
+class SR1(LimitedMemory):
+    """May be indefinite. A pair whose update would be unbounded is skipped."""
+
+    def _learn(self, step: Array, change: Array) -> None:
+        self.scale = self._dual_norm(change) / self._metric.norm(step) or self.scale / 10
+        self._pairs.append((step, change))
+
+    def _terms(self, step: Array, change: Array) -> list[tuple[Array, float]]:
+        error = change - self @ step
+        if abs(self._cosine(error, step)) <= _ORTHOGONAL:
+            return []
+        return [(error, self._layout.dot(error, step))]
+
+
+FORMULAS: dict[str, type[LimitedMemory]] = {"lbfgs": BFGS, "lsr1": SR1}

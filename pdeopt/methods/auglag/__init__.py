@@ -1,0 +1,5 @@
+"""The matrix-free augmented Lagrangian method."""
+
+from pdeopt.methods.auglag.method import AugLag
+
+__all__ = ["AugLag"]

@@ -1,0 +1,1 @@
+"""Descent on one function within bounds: the parts that several methods share."""

@@ -1,0 +1,59 @@
+"""Tell a saddle point from a minimum, and leave it."""
+
+import numpy as np
+
+from pdeopt.core.optimality import kkt_residuals
+from pdeopt.linalg.cg import Ball
+from pdeopt.linalg.krylov import Stop
+from pdeopt.linalg.layout import Array
+from pdeopt.methods.descent.merit import Merit
+from pdeopt.methods.descent.subproblem import SubproblemSolver, unblocked
+
+_PROBES = 20  # Hessian products for one look.
+_LENGTHS = (1.0, 0.25, 0.06, 0.015)
+_SAME_PLACE = 1e-2
+
+
+class SaddleGuard:
+    """Looks for negative curvature where a run may be about to end. Collective.
+
+    The gradient's Krylov space misses it when a symmetry of the start hides it, so this one starts
+    from noise. It can prove a saddle point, but not a minimum.
+    """
+
+    def __init__(self, solver: SubproblemSolver, tol: float) -> None:
+        self._solver, self._tol = solver, tol
+        self._cleared: Array | None = None
+
+    def way_down[M: Merit](self, at: M) -> M | None:
+        """A clearly lower point, if `at` is nearly stationary and one is found."""
+        point, metric = at.point, at.point.model.bounds.metric
+        if self._cleared is not None and metric.norm(point.x - self._cleared) < _SAME_PLACE:
+            return None
+        residuals = kkt_residuals(point, at.lagrangian.multipliers, point.model.units)
+        if not residuals.meet(100 * self._tol):
+            return None
+        lower = self._follow_negative_curvature(at)
+        self._cleared = None if lower else point.x
+        return lower
+
+    def _follow_negative_curvature[M: Merit](self, at: M) -> M | None:
+        model, metric = at.newton_model(), at.point.model.bounds.metric
+        probe = self._solver.conjugate_gradients(
+            model.origin.hessian,
+            np.sqrt(metric.weights) * at.layout.noise(),
+            unblocked(model.origin, at.room),
+            Ball(metric, 1e50),
+            tolerance=1e-6,
+            max_iterations=_PROBES,
+        )
+        if probe.stop is not Stop.NEGATIVE_CURVATURE:
+            return None
+        direction = probe.direction / metric.norm(probe.direction)
+        for length in _LENGTHS:
+            steps = (np.clip(sign * length * direction, *at.room) for sign in (1, -1))
+            best = min(map(model.predict, steps), key=lambda prediction: prediction.change)
+            if best.change < -at.noise and (trial := at.after(best.step)):
+                if trial.value - at.value < 0.1 * best.change and trial.is_differentiable:
+                    return trial
+        return None

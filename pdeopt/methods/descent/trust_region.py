@@ -1,0 +1,84 @@
+"""The trust-region iteration on a merit function within bounds."""
+
+import numpy as np
+
+from pdeopt.linalg.layout import EPSILON
+from pdeopt.methods.descent.merit import LocalModel, Merit, Prediction
+from pdeopt.methods.descent.rules import ACCEPTABLE, Acceptance, Progress, next_radius
+from pdeopt.methods.descent.subproblem import SubproblemSolver
+from pdeopt.methods.method import Stalled
+
+_FEW = 30  # With so few controls, a rough solve saves too little to be worth a poorer step.
+_BACKTRACKS = 5
+
+
+class TrustRegion:
+    """Takes one accepted step after another. Collective.
+
+    Args:
+        solver: For the subproblems.
+        radius: The first radius.
+        nonmonotone: The memory of the acceptance test.
+        backtracking: Whether to search along a rejected step before solving for another. See
+            Nocedal and Yuan, "Combining trust region and line search techniques".
+    """
+
+    def __init__(
+        self, solver: SubproblemSolver, *, radius: float, nonmonotone: int, backtracking: bool
+    ) -> None:
+        self.radius = radius
+        self._solver, self._nonmonotone, self._backtracking = solver, nonmonotone, backtracking
+        self._acceptance, self._progress = Acceptance(nonmonotone), Progress()
+
+    def restart(self, least_radius: float) -> None:
+        """Forget the values so far, because the merit function has changed."""
+        self.radius = max(self.radius, least_radius)
+        self._acceptance, self._progress = Acceptance(self._nonmonotone), Progress()
+
+    def step[M: Merit](self, at: M, model: LocalModel) -> M:
+        """The next iterate.
+
+        Raises:
+            Stalled: If rounding or a wrong derivative leaves no step to take.
+        """
+        self._progress.require(at)
+        while self.radius > EPSILON:
+            proposal = self._solver.solve(model, at.room, self.radius, forcing(at))
+            length, predicted = self._solver.length(proposal.step), -proposal.change
+            if not predicted > 0:
+                break
+            trial = at.after(proposal.step)
+            actual = -np.inf if trial is None else -at.change_to(trial)
+            ratio = self._acceptance.ratio(actual, predicted)
+            if trial and ratio >= ACCEPTABLE and trial.is_differentiable:
+                self._acceptance.accept(actual, predicted)
+                self.radius = next_radius(self.radius, length, ratio)
+                return trial
+            if self._backtracking and (shorter := self._backtrack(at, proposal, -actual)):
+                return shorter
+            self.radius = next_radius(self.radius, min(length, self.radius), -np.inf)
+        raise Stalled("no step within the trust region lowers the value")
+
+    def _backtrack[M: Merit](self, at: M, rejected: Prediction, change: float) -> M | None:
+        """Armijo's search along a rejected step. The radius becomes the length that it finds."""
+        step = rejected.step
+        for _ in range(_BACKTRACKS):
+            slope = at.layout.dot(at.derivative, step)
+            if slope >= 0 or change <= slope:
+                break
+            share = float(np.clip(slope / (2 * (slope - change)), 0.25, 2 / 3))
+            step = share * step
+            trial = at.after(step)
+            change = np.inf if trial is None else at.change_to(trial)
+            if trial and change <= ACCEPTABLE * share * slope and trial.is_differentiable:
+                self._acceptance.accept(-change, -change)
+                self.radius = self._solver.length(step)
+                return trial
+        return None
+
+
+def forcing(at: Merit) -> float:
+    """The accuracy to ask of a subproblem. It grows with the iterate's, for a superlinear end."""
+    if at.layout.size <= _FEW:
+        return 1e-6
+    return float(np.clip(np.sqrt(at.stationarity), 0.01, 0.1))
