@@ -1,10 +1,22 @@
 """Wrong input is refused with its cause, and a run that cannot succeed says why."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from problems import COMM, algebraic, function, owned, semilinear, semilinear_parts, sheet, tagged
+from dolfinx import fem, mesh
+from problems import (
+    COMM,
+    algebraic,
+    function,
+    on_boundary,
+    owned,
+    semilinear,
+    semilinear_parts,
+    sheet,
+    square,
+    tagged,
+)
 
 import pdeopt as po
 
@@ -75,6 +87,27 @@ WRONG = {
     },
     "does not act within": lambda p: {"region": nowhere(p)},
     "'L2', 'H1' or a 2-form": lambda p: {"inner_product": "H2"},
+    "must be symmetric": lambda p: {
+        "inner_product": ufl.TrialFunction(space(p)).dx(0) * ufl.TestFunction(space(p)) * ufl.dx
+    },
+    "control in its bound": lambda p: {"bounds": (p["control"], None)},
+    "lower components, upper components": lambda p: {"bounds": [(0, 1), (2, 3)]},
+    "tag 1 but no MeshTags": lambda p: {"objective": p["state"] * ufl.dx(1)},
+    "different meshes": lambda p: {
+        "objective": fem.Function(fem.functionspace(square(2), ("P", 1))) * ufl.dx(space(p).mesh)
+    },
+    "not linear in the test function": lambda p: {
+        "residual": p["residual"] + (ufl.TestFunction(p["state"].function_space) + 1) * ufl.dx
+    },
+    "holds a view": lambda p: {
+        "control": [p["control"], wind := fem.Function(space(p, "P", 1, (2,)))],
+        "objective": (wind[0] + wind.sub(1)) * ufl.dx,
+    },
+    "not with a Function": lambda p: {"objective": po.Integral(p["objective"]) * p["state"]},
+    "outside the brackets": lambda p: {"constraints": [po.Pointwise(p["state"] <= 1, space(p))]},
+    "must be a dict": lambda p: {"petsc_options": "lu"},
+    "PETSc cannot use.*type gmrs": lambda p: {"petsc_options": {"ksp_type": "gmrs"}},
+    "does not solve": lambda p: {"petsc_options": {"ksp_type": "preonly", "pc_type": "jacobi"}},
 }
 
 
@@ -112,16 +145,80 @@ def failure(problem, *arguments, **options):
     return result
 
 
-def neumann():
+def test_a_mistyped_petsc_option_gets_a_warning():
+    options = {"ksp_type": "cg", "pc_type": "gamg", "mg_levels_pc_type": "sor", "ksp_rtoll": 1e-9}
+    with pytest.warns(UserWarning, match=r"ignore the petsc_options \['ksp_rtoll'\]"):
+        po.Problem(**semilinear_parts(), petsc_options=options)
+
+
+def test_petsc_is_not_let_raise_at_a_failed_solve():
+    options = {"snes_max_it": 1, "snes_error_if_not_converged": True}
+    rf = po.ReducedFunctional(po.Problem(**semilinear_parts(), petsc_options=options))
+    with pytest.raises(po.StateSolveError, match="DIVERGED_MAX_IT"):
+        rf(rf.start + 100)
+
+
+def neumann(**options):
     """Singular, but with a load that it can bear: at the start, nothing looks wrong."""
     parts = semilinear_parts()
     u, v = parts["state"], ufl.TestFunction(space(parts))
     residual = (ufl.dot(ufl.grad(u), ufl.grad(v)) - parts["control"] * v) * ufl.dx
-    return po.Problem(**parts | {"residual": residual, "bcs": []})
+    return po.Problem(**parts | {"residual": residual, "bcs": []}, petsc_options=options)
+
+
+def stokes(viscosity, *, enclosed):
+    """A fluid at rest under its weight, whose pressure is 1 - y if the top is open."""
+    parts = [
+        basix.ufl.element("P", "triangle", 2, shape=(2,)),
+        basix.ufl.element("P", "triangle", 1),
+    ]
+    W = fem.functionspace(square(4), basix.ufl.mixed_element(parts))
+    w, U, weight = (
+        fem.Function(W),
+        W.sub(0).collapse()[0],
+        function(fem.functionspace(W.mesh, ("DG", 0)), 1.0),
+    )
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    walls = on_boundary((W.sub(0), U), lambda x: enclosed | np.isclose(x[0] * (1 - x[0]) * x[1], 0))
+    friction = fem.Constant(W.mesh, viscosity) * ufl.inner(ufl.grad(u), ufl.grad(v))
+    return po.Problem(
+        state=w,
+        control=weight,
+        residual=(friction - p * ufl.div(v) - q * ufl.div(u) + weight * v[1]) * ufl.dx,
+        objective=p * ufl.dx,
+        bcs=[fem.dirichletbc(fem.Function(U), walls, W.sub(0))],
+    )
+
+
+@pytest.mark.parametrize("viscosity", [1e-6, 1.0, 1e21])
+def test_a_saddle_point_is_not_singular(viscosity):
+    rf = po.ReducedFunctional(stokes(viscosity, enclosed=False))
+    assert rf(rf.start) == pytest.approx(0.5)
+
+
+def test_a_soft_link_is_not_singular():
+    V = fem.functionspace(mesh.create_unit_interval(COMM, 20), ("P", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    k = function(fem.functionspace(V.mesh, ("DG", 0)), lambda x: np.where(x[0] < 0.5, 1e-9, 1.0))
+    residual = k * u.dx(0) * v.dx(0) * ufl.dx - v * ufl.ds
+    held = fem.dirichletbc(0.0, on_boundary(V, lambda x: x[0] < 0.5), V)
+    rf = po.ReducedFunctional(
+        po.Problem(state=u, control=k, residual=residual, objective=u * ufl.ds, bcs=[held])
+    )
+    assert rf(rf.start) == pytest.approx(0.5e9, rel=1e-3)
 
 
 @pytest.mark.parametrize(
-    "build", [neumann, lambda: sheet(clamped=False), lambda: sheet(64, clamped=False, modulus=7e10)]
+    "build",
+    [
+        neumann,
+        lambda: neumann(ksp_type="cg", pc_type="gamg"),
+        lambda: neumann(pc_type="jacobi", ksp_max_it=99),
+        lambda: sheet(clamped=False),
+        lambda: sheet(64, clamped=False, modulus=7e10),
+        lambda: stokes(1.0, enclosed=True),
+        lambda: stokes(1e21, enclosed=True),
+    ],
 )
 def test_a_singular_state_operator(build):
     problem = build()

@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from petsc4py import PETSc
 
+from pdeopt.core.errors import ProblemError
 from pdeopt.fem.forms import compilable_pieces
 from pdeopt.linalg.layout import Array, Indices
 
@@ -29,6 +30,21 @@ def owned_size(space: fem.FunctionSpace) -> int:
 def owned(function: fem.Function) -> Array:
     """A view of the entries this rank owns."""
     return function.x.array[: owned_size(function.function_space)]
+
+
+def field_numbers(space: fem.FunctionSpace) -> tuple[Indices, int]:
+    """For each owned degree of freedom its part of a mixed space, and the number of parts."""
+    numbers = np.zeros(_local_nodes(space.dofmap) * space.dofmap.index_map_bs, dtype=int)
+    leaves = _leaves(space)
+    for number, leaf in enumerate(leaves[1:], start=1):
+        numbers[leaf.dofmap.list] = number
+    return numbers[: owned_size(space)], len(leaves)
+
+
+def _leaves(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    if not space.ufl_element().is_mixed:
+        return [space]
+    return [leaf for i in range(space.num_sub_spaces) for leaf in _leaves(space.sub(i))]
 
 
 def with_ghosts(space: fem.FunctionSpace, values: Array | Indices) -> Array:
@@ -71,10 +87,24 @@ class Compiler:
 
     def __call__(self, form: ufl.Form) -> list[fem.Form]:
         """The compiled pieces, whose sum is the form. Collective."""
-        return [
-            fem.form(piece, entity_maps=self.entity_maps, jit_options=_JIT_OPTIONS)
-            for piece in compilable_pieces(form)
-        ]
+        for term in form.integrals():
+            if term.subdomain_id() != "everywhere" and term.subdomain_data() is None:
+                raise ProblemError(
+                    f"A {term.integral_type()} measure has the tag {term.subdomain_id()} but no "
+                    "MeshTags, so it is empty. Make it with ufl.Measure(..., subdomain_data=tags)."
+                )
+        try:
+            return [
+                fem.form(piece, entity_maps=self.entity_maps, jit_options=_JIT_OPTIONS)
+                for piece in compilable_pieces(form)
+            ]
+        except RuntimeError as error:
+            if "entity_maps" not in str(error):
+                raise
+            raise ProblemError(
+                "A form holds Functions on different meshes. Put them on one mesh, or give the "
+                "`entity_maps` of a submesh."
+            ) from error
 
 
 class ScalarForm:

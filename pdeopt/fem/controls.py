@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from pdeopt.core.errors import ProblemError, together
-from pdeopt.fem.assembly import owned, owned_size
+from pdeopt.fem.assembly import field_numbers, owned, owned_size
 from pdeopt.fem.forms import uniform_space
 from pdeopt.fem.partials import Unknown, gather_into
 from pdeopt.linalg.layout import Array, Indices, Layout, Stack
@@ -75,15 +77,10 @@ class Controls:
         """For each entry of x, its field: a control, or one part of a mixed control."""
         numbers, count = [], 0
         for given, unknown in zip(self.given, self.unknowns, strict=True):
-            space = unknown.function.function_space
-            local = np.zeros(unknown.function.x.array.size, dtype=int)
+            local, parts = field_numbers(unknown.function.function_space)
             if isinstance(given, fem.Constant):  # Parameters may each have a unit of their own.
                 local, parts = np.arange(local.size), np.size(given.value)
-            else:
-                parts = len(leaves := _leaves(space))
-                for number, leaf in enumerate(leaves[1:], start=1):
-                    local[leaf.dofmap.list] = number
-            numbers.append(count + local[: owned_size(space)])
+            numbers.append(count + local)
             count += parts
         return np.concatenate(numbers)
 
@@ -102,7 +99,15 @@ class Controls:
         given, size = self.given[number], self.layout.parts[number].owned
         if bound is None or isinstance(bound, numbers.Real):
             return np.full(size, default if bound is None else float(bound))
+        is_expression = isinstance(bound, ufl.core.expr.Expr)
+        terminals = traverse_unique_terminals(bound) if is_expression else ()
+        if any(terminal is control for terminal in terminals for control in self.given):
+            raise ProblemError(
+                f"{self.label(number)} has a control in its bound, but bounds are fixed data. "
+                "Give a copy, or state the relation as a constraint."
+            )
         if isinstance(bound, fem.Function):
+            bound = bound.collapse() if bound.function_space.component() else bound
             if not isinstance(given, fem.Function) or not same_space(bound, given):
                 raise ProblemError(
                     f"{self.label(number)} has a bound in another space. "
@@ -129,23 +134,21 @@ def same_space(a: Any, b: Any) -> bool:
     return first.mesh is second.mesh and first.ufl_element() == second.ufl_element()
 
 
-def _leaves(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    if not space.ufl_element().is_mixed:
-        return [space]
-    return [leaf for i in range(space.num_sub_spaces) for leaf in _leaves(space.sub(i))]
-
-
 def _pair_for_each(bounds: Any, count: int) -> Sequence[Sequence[Any]]:
     def is_pair(value: Any) -> bool:
         return isinstance(value, tuple | list) and len(value) == 2
 
+    bounds = list(bounds) if isinstance(bounds, np.ndarray) and bounds.ndim == 1 else bounds
     if bounds is None:
         return [(None, None)] * count
     is_list = isinstance(bounds, tuple | list) and len(bounds) == count
     if is_list and all(entry is None or is_pair(entry) for entry in bounds):
         return [entry or (None, None) for entry in bounds]
-    if is_pair(bounds) and (count == 1 or not any(map(is_pair, bounds))):
+    # SciPy's [(lower, upper), (lower, upper)] for two components must not be read as two vectors.
+    is_clear = count == 1 and isinstance(bounds, tuple)
+    if is_pair(bounds) and (is_clear or not any(map(is_pair, bounds))):
         return [bounds] * count
     raise ProblemError(
-        f"`bounds` must be (lower, upper), or a list of {count} such pairs: one for each control."
+        f"`bounds` must be (lower, upper), or a list of {count} such pairs: one for each control. "
+        "For a vector, give the tuple (lower components, upper components)."
     )

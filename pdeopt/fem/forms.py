@@ -11,7 +11,10 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_elements
 from ufl.algorithms.apply_restrictions import apply_restrictions
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
+from pdeopt.core.errors import ProblemError
 from pdeopt.fem.functionals import Expression
 
 
@@ -42,6 +45,16 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
         return term.reconstruct(metadata=metadata)
 
     return ufl.Form([pinned(term) for term in terms])
+
+
+def require_linear_in_test_function(form: ufl.Form, what: str) -> None:
+    """The compiler would find this on one rank alone, and leave the others waiting."""
+    try:
+        check_form_arity(remove_complex_nodes(form), form.arguments())
+    except ArityMismatch as error:
+        raise ProblemError(
+            f"{what} is not linear in the test function: each term needs it once, as a factor."
+        ) from error
 
 
 def nodal_measure(space: fem.FunctionSpace, region: ufl.Measure | None) -> ufl.Measure:

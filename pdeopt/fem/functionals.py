@@ -35,20 +35,22 @@ class Constraint:
 class _Comparable(ABC):
     """Comparisons make constraints."""
 
+    __array_priority__ = 1.0  # A NumPy value on the left leaves the operation to this class.
+
     @abstractmethod
     def _against(self, limit: Any) -> tuple["Integral | Pointwise", float]:
         """A quantity and a number that compare as this quantity and the limit do."""
 
     def __le__(self, limit: Any) -> Constraint:
-        quantity, upper = self._against(limit)
+        quantity, upper = self._against(_unwrapped(limit))
         return Constraint(quantity, -np.inf, upper)
 
     def __ge__(self, limit: Any) -> Constraint:
-        quantity, lower = self._against(limit)
+        quantity, lower = self._against(_unwrapped(limit))
         return Constraint(quantity, lower, np.inf)
 
     def __eq__(self, limit: object) -> Constraint:  # type: ignore[override]
-        quantity, value = self._against(limit)
+        quantity, value = self._against(_unwrapped(limit))
         return Constraint(quantity, value, value)
 
     def __lt__(self, limit: Any) -> NoReturn:
@@ -103,6 +105,9 @@ class Integral(_Comparable):
 
     def __pow__(self, other: Any) -> "Integral":
         return _apply(operator.pow, self, as_integral(other))
+
+    def __pos__(self) -> "Integral":
+        return self
 
     def __neg__(self) -> "Integral":
         return self * -1.0
@@ -179,6 +184,8 @@ class Pointwise(_Comparable):
                 f"Pointwise takes a UFL expression, not a {type(expression).__name__}. "
                 "For a form, use Integral."
             )
+        if isinstance(expression, ufl.classes.Condition):
+            raise ProblemError("Compare outside the brackets: Pointwise(u, space) <= limit.")
         if ufl.algorithms.extract_arguments(expression):
             raise ProblemError("A Pointwise expression cannot hold a test or trial function.")
         if not isinstance(space, fem.FunctionSpace) or not has_nodes(space) or space.component():
@@ -200,10 +207,12 @@ class Pointwise(_Comparable):
     def _against(self, limit: Any) -> tuple["Pointwise", float]:
         if isinstance(limit, numbers.Real):
             return self, float(limit)
+        if isinstance(limit, tuple | list | np.ndarray) and np.size(limit):
+            limit = ufl.as_tensor(np.asarray(limit).tolist())
         limit = limit.expression if isinstance(limit, Pointwise) else limit
         if getattr(limit, "ufl_shape", None) != self.expression.ufl_shape:
             raise ProblemError(
-                "The limit of a Pointwise must be a number, or a UFL expression of its shape."
+                "The limit of a Pointwise must be a number, or an array or expression of its shape."
             )
         name = self.name and f"{self.name} minus its limit"
         return Pointwise(self.expression - limit, self.space, region=self.region, name=name), 0.0
@@ -226,7 +235,10 @@ def require_rank(form: object, rank: int, what: str) -> None:
         if found_rank != rank:
             remedy = (
                 "It can hold no test or trial function.",
-                "Every term needs the test function, and the state in place of a trial function.",
+                (
+                    "Every term needs the test function, and the state in place of a trial "
+                    "function, as in ufl.action(a, state) - L."
+                ),
                 "Every term needs a test and a trial function.",
             )[rank]
             raise ProblemError(
@@ -239,11 +251,16 @@ def as_integral(value: Any) -> Integral:
     """An Integral from itself, a 0-form, a number or a scalar expression of Constants."""
     if isinstance(value, Integral):
         return value
-    if isinstance(value, numbers.Real):
+    if isinstance(value := _unwrapped(value), numbers.Real):
         return _combined(None, float(value), {})
     if is_uniform_scalar(value):
         return _combined(None, value, {})
-    return Integral(value)
+    if isinstance(value, ufl.Form):
+        return Integral(value)
+    raise ProblemError(
+        "An Integral combines with numbers, scalar Constants, 0-forms and other Integrals, "
+        f"not with a {type(value).__name__}."
+    )
 
 
 def is_uniform_scalar(value: object) -> bool:
@@ -255,6 +272,11 @@ def is_uniform_scalar(value: object) -> bool:
             value, (ufl.classes.FormArgument, ufl.classes.GeometricQuantity)
         )
     )
+
+
+def _unwrapped(value: Any) -> Any:
+    """The number in an array without axes, such as a Constant's `value`."""
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
 
 
 def _combined(

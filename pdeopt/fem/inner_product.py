@@ -14,6 +14,7 @@ from pdeopt.fem.forms import measure_of
 from pdeopt.fem.functionals import Expression, require_rank
 from pdeopt.fem.partials import Unknown
 from pdeopt.linalg.layout import Array, Mask
+from pdeopt.linalg.solver import is_symmetric
 from pdeopt.linalg.sparse import SparseMatrix, Term
 
 _NEGLIGIBLE = 1e-20  # The square of a basis function that vanishes only up to rounding.
@@ -145,7 +146,10 @@ class _Products:
         require_rank(choice, 2, "`inner_product`")
         if not all(same_space(argument, self._function) for argument in choice.arguments()):
             raise ProblemError("The `inner_product` form must act on the control's space.")
-        return self._assembled(choice)
+        matrix = self._assembled(choice)
+        if not is_symmetric(matrix):
+            raise ProblemError("The `inner_product` form must be symmetric.")
+        return matrix
 
     def _stiffness(self, masks: dict[ufl.Measure, Mask]) -> SparseMatrix:
         """The gradient term, times the domain's size squared so that no unit of length matters."""

@@ -8,9 +8,10 @@ import numpy as np
 
 from pdeopt.core.box import Box
 from pdeopt.core.model import Counts, Hessian, Linearization, Model
-from pdeopt.fem.assembly import Watch, owned, with_ghosts
+from pdeopt.fem.assembly import Watch, field_numbers, owned, with_ghosts
+from pdeopt.fem.newton import Newton
 from pdeopt.fem.partials import Rows, Variable
-from pdeopt.fem.state_solver import JacobianSolver, solve_nonlinear
+from pdeopt.fem.state_solver import JacobianSolver
 from pdeopt.fem.system import FormSystem
 from pdeopt.linalg.layout import Array, Gather, Layout, Stack
 from pdeopt.linalg.solver import Options
@@ -39,22 +40,23 @@ class FormModel(Model):
         self._pde_dummies = SparseMatrix.diagonal_of(self._pde_layout, 1.0 * is_fixed)
         self._dummies = SparseMatrix.diagonal_of(system.states, self._padded(1.0 * is_fixed))
         self._solver = JacobianSolver(self._pde_layout, space, options, self.counts)
+        self._fields, _ = field_numbers(space)
         self._is_linear = system.state not in self._pde_matrix.form.coefficients()
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Solve the state equation, then evaluate the inner integrals."""
         if self._is_linear:
-            state = self._newton_step(x, self._pde_layout.zeros())
+            residual = self._pde_residual(x, self._pde_layout.zeros())
+            state = -self._counted_solve(self._loaded_pde_jacobian(), residual)
         else:
-            state = solve_nonlinear(
+            state = Newton(
                 partial(self._pde_residual, x),
                 partial(self._pde_jacobian, x),
-                self._lifted_guess(x) if guess is None else guess[self._part],
+                self._counted_solve,
                 layout=self._pde_layout,
-                solver=self._solver,
+                fields=self._fields,
                 options=self._options,
-                counts=self.counts,
-            )
+            ).root(self._lifted_guess(x) if guess is None else guess[self._part])
         u = self._padded(state)
         self._system.load(x, u)
         return u - self._values(self._system.equations[1:], self._system.states)
@@ -174,10 +176,9 @@ class FormModel(Model):
         term = Term(self._free, self._pde_matrix(), self._free)
         return SparseMatrix(self._pde_layout, self._pde_layout, [term]) + self._pde_dummies
 
-    def _newton_step(self, x: Array, state: Array) -> Array:
-        residual = self._pde_residual(x, state)
+    def _counted_solve(self, jacobian: SparseMatrix, rhs: Array) -> Array:
         self.counts.linear_solves += 1
-        return state - self._solver.solve(self._loaded_pde_jacobian(), residual)
+        return self._solver.solve(jacobian, rhs)
 
     def _lifted_guess(self, x: Array) -> Array:
         """The user's state, moved by one linearised step if it misses the boundary values.
@@ -193,5 +194,4 @@ class FormModel(Model):
             return state
         function.x.array[:] = given
         residual = self._pde.values()[self._part] + self._free.add_back(self._pde_matrix() @ jump)
-        self.counts.linear_solves += 1
-        return state - self._solver.solve(self._loaded_pde_jacobian(), residual)
+        return state - self._counted_solve(self._loaded_pde_jacobian(), residual)

@@ -14,9 +14,16 @@ from pdeopt.core.model import Model, ModelSource
 from pdeopt.fem.assembly import Compiler, owned
 from pdeopt.fem.controls import Control, Controls, same_space
 from pdeopt.fem.dirichlet import Dirichlet
-from pdeopt.fem.functionals import Constraint, Integral, as_integral, require_rank
+from pdeopt.fem.functionals import (
+    Constraint,
+    Integral,
+    as_integral,
+    is_uniform_scalar,
+    require_rank,
+)
 from pdeopt.fem.inner_product import control_product
 from pdeopt.fem.model import FormModel
+from pdeopt.fem.options import checked_options, try_options
 from pdeopt.fem.solution import SolutionFields
 from pdeopt.fem.system import FormSystem
 from pdeopt.linalg.layout import Array, Gather, Mask
@@ -69,11 +76,13 @@ class Problem(ModelSource):
     ) -> None:
         self.state, self.control, self.bounds = state, control, bounds
         self.constraints = tuple(_as_list(constraints))
-        self.petsc_options = dict(petsc_options or {})
         _check_unknowns(state, _as_list(control))
+        self.petsc_options = petsc_options or {}
+        if options := checked_options(self.petsc_options):
+            try_options(options, state.function_space.mesh.comm)
         _check_residual(residual, state)
         _check_constraints(self.constraints)
-        if isinstance(objective, ufl.Form) or not isinstance(objective, Integral | fem.Constant):
+        if not (isinstance(objective, Integral) or is_uniform_scalar(objective)):
             require_rank(objective, 0, "The objective")
         if region is not None and not isinstance(region, ufl.Measure):
             raise ProblemError("`region` must be a measure, such as dx(2).")
@@ -101,7 +110,8 @@ class Problem(ModelSource):
     def _model(self) -> Model:
         """A Model that starts from the present values."""
         self._check_start()
-        return FormModel(self._system, self._bounds(), self._limits(), self.petsc_options)
+        options = checked_options(self.petsc_options)
+        return FormModel(self._system, self._bounds(), self._limits(), options)
 
     def _fields(self, multipliers: Sequence[Array]) -> SolutionFields:
         """The present solution, for output."""

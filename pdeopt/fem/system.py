@@ -140,7 +140,25 @@ class FormSystem:
         prepared = forms.substituted(forms.with_fixed_quadrature(form), self._stand_ins)
         if prepared.empty():
             raise ProblemError(f"{what} is identically zero.")
+        forms.require_linear_in_test_function(prepared, what)
+        self._refuse_views(prepared, what)
         return prepared
+
+    def _refuse_views(self, form: ufl.Form, what: str) -> None:
+        """UFL takes `w.sub(0)` for data that has nothing to do with w, and its derivative for 0."""
+        unknowns = [self.state, *(unknown.function for unknown in self.controls.unknowns)]
+        if self.states.any(
+            any(
+                coefficient is not unknown
+                and np.shares_memory(coefficient.x.array, unknown.x.array)
+                for coefficient in form.coefficients()
+                for unknown in unknowns
+            )
+        ):
+            raise ProblemError(
+                f"{what} holds a view of the state or a control, made by `.sub()` or `.split()`, "
+                "through which UFL cannot differentiate. Use ufl.split(w) or w[i] instead."
+            )
 
     def _as_form(self, integral: Integral) -> ufl.Form:
         """A 0-form of the same value: the part outside any integral is spread over the mesh."""

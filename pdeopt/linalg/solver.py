@@ -62,7 +62,7 @@ class SparseSolver:
     ) -> None:
         self.layout = layout
         self.symmetric = symmetric
-        self._options = _with_defaults(options or {}, symmetric=symmetric)
+        self._options = with_defaults(options or {}, symmetric=symmetric)
         self._block_size = block_size
         self._near_null_space = near_null_space
         self._blocks: Blocks = {}
@@ -160,12 +160,20 @@ class SparseSolver:
             self._ksp.setFromOptions()
 
 
+def is_symmetric(matrix: SparseMatrix) -> bool:
+    """Whether a matrix equals its transpose up to rounding. Collective."""
+    probe = matrix.rows.noise()
+    asymmetry = abs(matrix @ probe - matrix.T @ probe)
+    return not matrix.rows.any(asymmetry > 1e-13 * (abs(matrix) @ abs(probe)))
+
+
 def reason_name(reasons: type, code: int) -> str:
     """PETSc's name for a reason to stop."""
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
-def _with_defaults(options: Options, *, symmetric: bool) -> dict[str, object]:
+def with_defaults(options: Options, *, symmetric: bool) -> dict[str, object]:
+    """The options, completed to those of a solver that is accurate to rounding error."""
     chosen = {"pc_type": "cholesky" if symmetric else "lu", **options}
     if chosen["pc_type"] == "cholesky" and not symmetric:
         chosen["pc_type"] = "lu"  # Half of the matrix would give a wrong answer without a word.

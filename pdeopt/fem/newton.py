@@ -1,0 +1,135 @@
+"""Newton's method for a nonlinear state, run until only rounding error is left in each field."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt.core.errors import ProblemError, StateSolveError
+from pdeopt.linalg.layout import EPSILON, Array, Indices, Layout, Mask
+from pdeopt.linalg.solver import Options, options_for, reason_name
+from pdeopt.linalg.sparse import SparseMatrix
+
+_STOPPING_OPTIONS = {"snes_atol", "snes_rtol", "snes_stol", "snes_convergence_test"}
+_ROUNDING = 1e-13  # A residual this small against its own terms is rounding error.
+_LAST_STEP = 1e-9  # After a step this small against the state, the error is about its square.
+_NOISY_STEP = 1e-6  # If even a step this small gains nothing, the residual is noise.
+_PASSES = 6
+
+
+class Newton:
+    """Finds a root by SNES, to which it serves as Jacobian and as preconditioner. Collective.
+
+    Args:
+        residual: The function.
+        jacobian: Its derivative.
+        solve: Solves with a Jacobian.
+        layout: That of the state.
+        fields: For each entry of the state, the number of its field.
+        options: The user's PETSc options.
+    """
+
+    def __init__(
+        self,
+        residual: Callable[[Array], Array],
+        jacobian: Callable[[Array], SparseMatrix],
+        solve: Callable[[SparseMatrix, Array], Array],
+        *,
+        layout: Layout,
+        fields: Indices,
+        options: Options,
+    ) -> None:
+        self._residual, self._jacobian, self._solve = residual, jacobian, solve
+        self._layout, self._fields = layout, fields
+        self._field_count = int(layout.max(1.0 + fields))
+        self._options = {k: v for k, v in options.items() if k.startswith("snes_")}
+        self._weights = np.ones(layout.owned)
+        self._step = np.full(layout.owned, np.inf)
+        self._failure: Exception | None = None
+
+    def root(self, guess: Array) -> Array:
+        """The root near a guess.
+
+        One norm for all equations sees only the field with the largest numbers. If another lags
+        behind, further passes weigh each field's equations by the size of their own terms.
+        """
+        state, reason = self._run(guess, _LAST_STEP)
+        if reason <= 0 and self._layout.any(~self._step_is_below(_NOISY_STEP, state)):
+            raise _stopped(reason)
+        if _STOPPING_OPTIONS & self._options.keys() or self._options.get("snes_type") == "ksponly":
+            return state
+        for _ in range(_PASSES):
+            errors, terms = self._norms(self._residual(state)), self._norms(self._terms(state))
+            step, error = (_LAST_STEP, _ROUNDING) if reason > 0 else (_NOISY_STEP, _LAST_STEP)
+            lags = (errors > error * terms) & ~self._step_is_below(step, state)
+            # A field whose root is zero has no size of its own to be measured against.
+            if not self._layout.any(lags & (self._norms(state) > _ROUNDING * self._norms(guess))):
+                return state
+            if reason <= 0:
+                raise _stopped(reason)
+            self._weights = 1 / np.where(errors + terms > 0, errors + terms, 1.0)
+            state, reason = self._run(state, 0.0)
+        raise _stopped(PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT)
+
+    def _run(self, guess: Array, stol: float) -> tuple[Array, int]:
+        layout = self._layout
+        sizes = (layout.owned, layout.size)
+        solution = PETSc.Vec().createWithArray(guess.copy(), sizes, comm=layout.comm)
+        residual = solution.duplicate()
+        shell = PETSc.Mat().createPython((sizes, sizes), self, comm=layout.comm)
+        snes = PETSc.SNES().create(layout.comm)
+        snes.setFunction(self._evaluate, residual)
+        snes.setJacobian(self._linearize, shell)
+        ksp = snes.getKSP()
+        ksp.setType("preonly")
+        pc = ksp.getPC()
+        pc.setType("python")
+        pc.setPythonContext(self)
+        floor = 4 * EPSILON * layout.norm(self._weights * self._terms(guess))
+        snes.setTolerances(atol=max(floor, 1e-300), rtol=1e-14, stol=stol, max_it=50)
+        defaults = {"snes_linesearch_maxlambda": 1.0, "snes_divergence_tolerance": 1e12}
+        with options_for(snes, defaults | self._options):
+            snes.setFromOptions()
+            snes.solve(None, solution)
+        reason, state = snes.getConvergedReason(), np.array(solution.array_r)
+        for each in (pc, ksp, snes, shell, solution, residual):
+            each.destroy()
+        if self._failure is not None:
+            raise self._failure
+        return state, reason
+
+    def _terms(self, state: Array) -> Array:
+        """For each equation, the size of the terms that cancel in it."""
+        return abs(self._jacobian(state)) @ np.abs(state)
+
+    def _norms(self, vector: Array) -> Array:
+        """For each entry, the norm of its field."""
+        squares = np.bincount(self._fields, vector**2, minlength=self._field_count)
+        return np.sqrt(self._layout.total(squares))[self._fields]
+
+    def _step_is_below(self, tolerance: float, state: Array) -> Mask:
+        return self._norms(self._step) <= tolerance * self._norms(state)
+
+    def _evaluate(self, _: PETSc.SNES, u: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = self._weights * self._residual(u.array_r)
+
+    def _linearize(self, _: PETSc.SNES, u: PETSc.Vec, *__: PETSc.Mat) -> None:
+        self._matrix = self._jacobian(u.array_r)
+
+    def mult(self, _: PETSc.Mat, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        """The product with the Jacobian, for PETSc."""
+        out.array[:] = self._weights * (self._matrix @ vector.array_r)
+
+    def apply(self, _: PETSc.PC, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
+        """The Newton step, for PETSc."""
+        try:
+            out.array[:] = self._step = self._solve(self._matrix, rhs.array_r / self._weights)
+        except (ArithmeticError, StateSolveError, ProblemError) as error:
+            # An exception must not pass through PETSc. A NaN step makes SNES give up instead.
+            self._failure = error
+            out.array[:] = np.nan
+
+
+def _stopped(reason: int) -> StateSolveError:
+    name = reason_name(PETSc.SNES.ConvergedReason, reason)
+    return StateSolveError(f"Newton's method for the state stopped with {name}")
