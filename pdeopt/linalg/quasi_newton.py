@@ -19,18 +19,19 @@ class LimitedMemory(ABC):
     Wright, "Numerical Optimization", chapters 6 and 7.
 
     Attributes:
+        metric: M. If it is replaced, an update must follow.
         scale: γ.
     """
 
     def __init__(self, metric: Metric, memory: int, scale: float = 1.0) -> None:
-        self._metric, self._layout, self.scale = metric, metric.layout, scale
+        self.metric, self._layout, self.scale = metric, metric.layout, scale
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
         self._rebuild()
 
     def __matmul__(self, step: Array) -> Array:
         """The dual vector B s."""
         overlaps = self._layout.total(self._vectors @ step)
-        return self.scale * (self._metric @ step) + (overlaps / self._divisors) @ self._vectors
+        return self.scale * (self.metric @ step) + (overlaps / self._divisors) @ self._vectors
 
     def update(self, step: Array, change: Array) -> None:
         """Learn that B step = change, as far as the formula can."""
@@ -59,11 +60,11 @@ class LimitedMemory(ABC):
                 self._divisors = np.append(self._divisors, divisor)
 
     def _dual_norm(self, dual: Array) -> float:
-        return float(np.sqrt(max(self._layout.dot(dual, self._metric.riesz(dual)), 0.0)))
+        return float(np.sqrt(max(self._layout.dot(dual, self.metric.riesz(dual)), 0.0)))
 
     def _cosine(self, dual: Array, step: Array) -> float:
         """In the lumped inner product, which is good enough for a safeguard."""
-        weights = self._metric.weights
+        weights = self.metric.weights
         products = [dual @ step, dual @ (dual / weights), step @ (weights * step)]
         overlap, first, second = self._layout.total(products)
         return float(overlap / (np.sqrt(first) * np.sqrt(second) or 1.0))
@@ -95,7 +96,7 @@ class SR1(LimitedMemory):
     """May be indefinite. A pair whose update would be unbounded is skipped."""
 
     def _learn(self, step: Array, change: Array) -> None:
-        self.scale = self._dual_norm(change) / self._metric.norm(step) or self.scale / 10
+        self.scale = self._dual_norm(change) / self.metric.norm(step) or self.scale / 10
         self._pairs.append((step, change))
 
     def _terms(self, step: Array, change: Array) -> list[tuple[Array, float]]:

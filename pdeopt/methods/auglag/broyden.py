@@ -13,6 +13,8 @@ from pdeopt.core.point import Sensitivity
 from pdeopt.linalg.layout import Array
 
 _NEGLIGIBLE = 1e-20  # The squared error of a prediction, relative to the prediction's own square.
+_LIFE = 0.1  # The updates to make before measuring J again, as a share of the solves that takes.
+_STALE = 0.01  # The relative error along a step that then calls for it.
 _BLOCK = 64  # Rows to update at once, so that no second matrix is ever allocated.
 
 
@@ -27,15 +29,8 @@ class AdjointBroyden:
         model = sensitivity.model
         self._controls, self._limits = model.bounds.layout, model.limits
         self._counts = np.diff(self._controls.offsets).tolist()
-        outputs = model.limits.layout
-        self.rows = np.empty((outputs.owned, self._controls.size))
-        if outputs.size < self._controls.size:
-            for i in range(outputs.size):
-                is_row = outputs.indices == i
-                self.rows[is_row] = self._whole(sensitivity.jacobian_transposed(1.0 * is_row))
-        else:
-            for j in range(self._controls.size):
-                self.rows[:, j] = sensitivity.jacobian(1.0 * (self._controls.indices == j))
+        self.rows = np.empty((model.limits.layout.owned, self._controls.size))
+        self._measure(sensitivity)
 
     def __matmul__(self, step: Array) -> Array:
         """A s."""
@@ -48,17 +43,37 @@ class AdjointBroyden:
         return product
 
     def update(self, sensitivity: Sensitivity, step: Array) -> None:
-        """Make A s = J s, and σᵀA = σᵀJ for the error σ = (J − A) s, in two solves."""
+        """Make A s = J s, and σᵀA = σᵀJ for the error σ = (J − A) s, in two solves.
+
+        An update mends one direction, and a long step spoils them all. So an A that is old and
+        still wrong is measured anew.
+        """
         metric, true = self._limits.metric, sensitivity.jacobian(step)
         error = true - self @ step
         squared = metric.norm(error) ** 2
         if squared <= _NEGLIGIBLE * metric.norm(true) ** 2:
+            return
+        self._updates_left -= 1
+        if self._updates_left < 0 and squared > _STALE**2 * metric.norm(true) ** 2:
+            self._measure(sensitivity)
             return
         dual = metric @ error / squared
         correction = self._whole(sensitivity.jacobian_transposed(dual) - self.transposed(dual))
         for first in range(0, len(error), _BLOCK):
             block = slice(first, first + _BLOCK)
             self.rows[block] += np.outer(error[block], correction)
+
+    def _measure(self, sensitivity: Sensitivity) -> None:
+        """Make A = J, in a solve for each row or for each column, whichever are fewer."""
+        outputs, controls = self._limits.layout, self._controls
+        if outputs.size < controls.size:
+            for i in range(outputs.size):
+                is_row = outputs.indices == i
+                self.rows[is_row] = self._whole(sensitivity.jacobian_transposed(1.0 * is_row))
+        else:
+            for j in range(controls.size):
+                self.rows[:, j] = sensitivity.jacobian(1.0 * (controls.indices == j))
+        self._updates_left = _LIFE * min(outputs.size, controls.size)
 
     def _whole(self, part: Array) -> Array:
         whole = np.empty(self._controls.size)

@@ -1,5 +1,6 @@
 """The models of the augmented Lagrangian's Hessian W + ρ AᵀA, from exact to free of solves."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +13,8 @@ from pdeopt.linalg.quasi_newton import BFGS, SR1, LimitedMemory
 from pdeopt.methods.auglag.broyden import AdjointBroyden
 from pdeopt.methods.auglag.merit import Augmented, PenaltyModel, Response
 from pdeopt.methods.descent.merit import LocalModel, Quadratic
+
+_FADING = 0.1  # The weight of the newest sample in a running mean.
 
 
 class HessianModel(ABC):
@@ -61,7 +64,7 @@ class Broyden(Structured):
     """A quasi-Newton W beside a dense quasi-Newton A: no solve for a product."""
 
     def __init__(self, start: Augmented, memory: int) -> None:
-        super().__init__(SR1, start, memory)
+        super().__init__(BFGS, start, memory)
         self._jacobian = AdjointBroyden(start.point.sensitivity)
 
     def model(self, at: Augmented) -> LocalModel:
@@ -75,11 +78,13 @@ class Broyden(Structured):
 
 
 class Split(HessianModel):
-    """L-SR1 for W and L-BFGS for AᵀA: no solve for a product, and no matrix."""
+    """One L-BFGS matrix for W and another for AᵀA: no solve for a product, and no matrix."""
 
     def __init__(self, start: Augmented, memory: int) -> None:
-        self._lagrangian = SR1(start.point.model.bounds.metric, memory)
-        self._infeasibility = BFGS(_probed_diagonal(start), memory)
+        self._lagrangian = BFGS(start.point.model.bounds.metric, memory)
+        self._seeds = itertools.count()
+        self._diagonal = sum(_sampled_diagonal(start, next(self._seeds)) for _ in range(3)) / 3
+        self._infeasibility = BFGS(Metric(start.layout, self._diagonal), memory)
 
     def model(self, at: Augmented) -> LocalModel:
         """A plain quadratic."""
@@ -93,6 +98,9 @@ class Split(HessianModel):
         """Give each part its share of the change in the derivative."""
         step, of_lagrangian, of_penalty = _secants(before, after)
         self._lagrangian.update(step, of_lagrangian)
+        sample = _sampled_diagonal(after, next(self._seeds))
+        self._diagonal = self._diagonal + _FADING * (sample - self._diagonal)
+        self._infeasibility.metric = Metric(after.layout, self._diagonal)
         self._infeasibility.update(step, of_penalty / after.penalty)
 
 
@@ -102,14 +110,12 @@ def _secants(before: Augmented, after: Augmented) -> tuple[Array, Array, Array]:
     return after.point.x - before.point.x, between - before.derivative, after.derivative - between
 
 
-def _probed_diagonal(at: Augmented) -> Metric:
-    """The diagonal of AᵀA, were that matrix tridiagonal: from three products with 0/1 vectors."""
-    model, sensitivity, diagonal = at.point.model, at.point.sensitivity, at.layout.zeros()
-    for remainder in range(3):
-        probe = 1.0 * (at.layout.indices % 3 == remainder)
-        image = sensitivity.jacobian_transposed(model.limits.metric @ sensitivity.jacobian(probe))
-        diagonal += probe * np.abs(image)
-    return Metric(at.layout, np.maximum(diagonal, 1e-6 * model.bounds.metric.weights))
+def _sampled_diagonal(at: Augmented, seed: int) -> Array:
+    """The square of Aᵀz for a random z, whose mean is the diagonal of AᵀA. It takes one solve."""
+    model = at.point.model
+    probe = np.sqrt(model.limits.metric.weights) * np.sign(model.limits.layout.noise(seed))
+    square = at.point.sensitivity.jacobian_transposed(probe) ** 2
+    return np.maximum(square, 1e-6 * model.bounds.metric.weights)
 
 
 HESSIANS: dict[str, Callable[[Augmented, int], HessianModel]] = {

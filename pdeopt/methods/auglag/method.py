@@ -17,11 +17,13 @@ from pdeopt.methods.auglag.merit import Augmented
 from pdeopt.methods.descent.options import TrustRegionMethod
 from pdeopt.methods.descent.saddle import SaddleGuard
 from pdeopt.methods.descent.subproblem import SOLVERS
+from pdeopt.methods.descent.trust_region import FEW
 from pdeopt.methods.method import Iterate, Stalled
 
-_KAPPA = 1.0
-_CONTRACTION = 0.5  # The penalty grows unless a subproblem cuts the violation to this share.
-_GROWTH = 5.0
+_KAPPA = 5.0  # A subproblem ends when its projected gradient is this many times the violation.
+_FENCE = 1.0  # The violation that no step may exceed, unless the start is farther out.
+_CONTRACTION = 0.25  # The penalty grows unless a subproblem cuts the violation to this share.
+_GROWTH = 10.0
 _LARGEST_PENALTY = 1e20
 _MOST_FAILURES = 5
 _LEAST_RADIUS = 0.01
@@ -66,7 +68,7 @@ class AugLag(TrustRegionMethod):
         solver = SOLVERS[self.inner](start.model)
         region, guard = self._trust_region(solver), SaddleGuard(solver, tol)
         hessian = HESSIANS[self.hessian](at, self.memory)
-        schedule, finish = _Schedule(at, tol, self.damping), _Finish(tol)
+        schedule, finish = _Schedule(at, tol, self.damping), _Finish(start.model, tol)
         while True:
             lower = guard.way_down(at)
             details = {"penalty": at.penalty, "radius": region.radius}
@@ -98,7 +100,7 @@ class _Schedule:
     def __init__(self, start: Augmented, tol: float, damping: bool) -> None:
         self._tol, self._damping = tol, damping
         self._accuracy, self._violation = 0.1, np.inf
-        self._fence = max(1.0, 2 * start.violation)
+        self._fence = max(_FENCE, 2 * start.violation)
         self._failures, self._has_failed = 0, False
 
     def is_solved(self, at: Augmented) -> bool:
@@ -127,20 +129,26 @@ class _Schedule:
 
 
 class _Finish:
-    """Spends a few more steps on feasibility, which users judge in units of their own."""
+    """Goes on past the tolerance while that is cheap: users judge violations in their own units."""
 
-    def __init__(self, tol: float) -> None:
-        self._tol, self._spare_steps = tol, 10
+    def __init__(self, model: Model, tol: float) -> None:
+        self._counts, self._tol, self._spare_steps = model.counts, tol, 20
+        self._work_limit: float | None = None
 
     def wants_more(self, at: Augmented) -> bool:
         residuals = kkt_residuals(at.point, at.lagrangian.multipliers, at.point.model.units)
-        if residuals.infeasibility <= 1e-4 * self._tol or not residuals.meet(self._tol):
+        if not 1e-6 * self._tol < residuals.infeasibility <= self._tol:
             return False
-        self._spare_steps -= 1
-        return self._spare_steps >= 0
+        work = self._counts.krylov_iterations
+        if residuals.meet(100 * self._tol):
+            self._spare_steps -= 1
+            self._work_limit = self._work_limit or 1.1 * work + (
+                1000 if at.layout.size <= FEW else 0
+            )
+        return self._spare_steps >= 0 and work <= (self._work_limit or np.inf)
 
     def give_up(self) -> None:
-        self._spare_steps = 0
+        self._spare_steps = -1
 
 
 def _stiffened(at: Augmented) -> Augmented:

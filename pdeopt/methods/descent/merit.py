@@ -10,9 +10,10 @@ import numpy as np
 
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.point import Lagrangian, Point
-from pdeopt.linalg.layout import Apply, Array, Layout
+from pdeopt.linalg.layout import EPSILON, Apply, Array, Layout
 
-_NOISE = 1e-10  # The share of a value that rounding in the state solve may change.
+_NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
+_SHORT = 1e-2  # The longest step over which to trust the trapezoidal rule.
 
 
 @dataclass(frozen=True)
@@ -139,9 +140,10 @@ class Merit:
 
     def change_to(self, other: Self) -> float:
         """The change of value. Where rounding may hide it, the trapezoidal rule gives it."""
-        change = other.value - self.value
-        if abs(change) > self.noise or not other.is_differentiable:
+        change, step = other.value - self.value, other.point.x - self.point.x
+        is_short = self.point.model.bounds.metric.norm(step) <= _SHORT
+        is_hidden = abs(change) <= (self.noise if is_short else 100 * EPSILON * abs(self.value))
+        if not (is_hidden and other.is_differentiable):
             return change
-        step = other.point.x - self.point.x
         estimate = self.layout.dot(self.derivative + other.derivative, step) / 2
         return estimate if abs(estimate) <= self.noise else change

@@ -31,10 +31,12 @@ class SaddleGuard:
         if self._cleared is not None and metric.norm(point.x - self._cleared) < _SAME_PLACE:
             return None
         residuals = kkt_residuals(point, at.lagrangian.multipliers, point.model.units)
-        if not residuals.meet(100 * self._tol):
+        is_nearly_optimal = residuals.meet(100 * self._tol)
+        # A stationary point that is infeasible may be a saddle too, once the penalty has grown.
+        if not (is_nearly_optimal or residuals.stationarity <= self._tol):
             return None
         lower = self._follow_negative_curvature(at)
-        self._cleared = None if lower else point.x
+        self._cleared = point.x if is_nearly_optimal and lower is None else None
         return lower
 
     def _follow_negative_curvature[M: Merit](self, at: M) -> M | None:
@@ -53,7 +55,7 @@ class SaddleGuard:
         for length in _LENGTHS:
             steps = (np.clip(sign * length * direction, *at.room) for sign in (1, -1))
             best = min(map(model.predict, steps), key=lambda prediction: prediction.change)
-            if best.change < -at.noise and (trial := at.after(best.step)):
-                if trial.value - at.value < 0.1 * best.change and trial.is_differentiable:
-                    return trial
+            trial = at.after(best.step) if best.change < -at.noise else None
+            if trial and trial.value - at.value < 0.1 * best.change and trial.is_differentiable:
+                return trial
         return None

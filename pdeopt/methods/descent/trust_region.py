@@ -8,7 +8,7 @@ from pdeopt.methods.descent.rules import ACCEPTABLE, Acceptance, Progress, next_
 from pdeopt.methods.descent.subproblem import SubproblemSolver
 from pdeopt.methods.method import Stalled
 
-_FEW = 30  # With so few controls, a rough solve saves too little to be worth a poorer step.
+FEW = 30  # With so few controls, a rough solve saves too little to be worth a poorer step.
 _BACKTRACKS = 5
 
 
@@ -79,6 +79,6 @@ class TrustRegion:
 
 def forcing(at: Merit) -> float:
     """The accuracy to ask of a subproblem. It grows with the iterate's, for a superlinear end."""
-    if at.layout.size <= _FEW:
+    if at.layout.size <= FEW:
         return 1e-6
     return float(np.clip(np.sqrt(at.stationarity), 0.01, 0.1))
