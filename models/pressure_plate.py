@@ -58,7 +58,6 @@ def problem(n: int = 20, smoothing: float = 0.03) -> po.Problem:
     variation = sum(_von_mises_squared(stress.dx(i)) for i in (0, 1))
     von_mises = ufl.sqrt(_von_mises_squared(stress) + spread * variation)
 
-    mass = DENSITY * thickness * ufl.dx
     squared_slope = ufl.jump(thickness) ** 2 / h * ufl.dS
     weight = fem.Constant(plate, DENSITY * smoothing**2 / START)
 
@@ -67,10 +66,16 @@ def problem(n: int = 20, smoothing: float = 0.03) -> po.Problem:
         control=thickness,
         residual=(bending + shearing - PRESSURE * v[2]) * ufl.dx(degree=1),
         bcs=_supports(V),
-        objective=mass + weight * squared_slope,
+        objective=DENSITY * thickness * ufl.dx + weight * squared_slope,
         bounds=(1e-3, 20e-3),
         constraints=[po.Pointwise(von_mises, cells, name="von Mises stress") <= YIELD],
     )
+
+
+def mass(thickness: fem.Function) -> float:
+    """The quarter's mass in kg, without the penalty. Collective."""
+    share = fem.assemble_scalar(fem.form(DENSITY * thickness * ufl.dx))
+    return float(thickness.function_space.mesh.comm.allreduce(share))
 
 
 def _strains(u: ufl.core.expr.Expr) -> tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]:
