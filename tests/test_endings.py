@@ -72,6 +72,7 @@ WRONG = {
     "not on the state's space": lambda p: {
         "bcs": [fem.dirichletbc(0.0, np.zeros(0, "i4"), space(p, "P", 2))]
     },
+    "the state as its value": lambda p: {"bcs": [fem.dirichletbc(p["state"], np.zeros(0, "i4"))]},
     "not a comparison": lambda p: {"constraints": [po.Integral(p["objective"])]},
     "two constraints": lambda p: {"constraints": [0 <= po.Integral(p["objective"]) <= 1]},
     "strict inequality": lambda p: {"constraints": [po.Integral(p["objective"]) < 1]},

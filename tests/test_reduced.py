@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
+from petsc4py import PETSc
 from problems import (
     COMM,
     function,
@@ -71,6 +72,20 @@ def test_a_constant_jacobian_is_factored_once():
     for factor in (1, 2, 3):
         rf.derivative(factor * rf.start)
     assert (rf.counts["state_solves"], rf.counts["factorizations"]) == (3, 1)
+
+
+def test_dropped_petsc_objects_are_released():
+    destroyed = []
+
+    class Witness:
+        def destroy(self, matrix):
+            destroyed.append(True)
+
+    problem, *_ = poisson()
+    PETSc.Mat().createPython((2, 2), Witness(), comm=problem.state.function_space.mesh.comm)
+    rf = po.ReducedFunctional(problem)
+    rf(rf.start)
+    assert destroyed
 
 
 def test_the_state_is_that_of_dolfinx_with_overlapping_conditions():

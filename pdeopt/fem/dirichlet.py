@@ -32,6 +32,8 @@ class Dirichlet:
                 )
             dofs, count = bc.dof_indices()
             self.is_fixed[dofs[:count]] = True
+        if space.mesh.comm.allreduce(any(np.shares_memory(g, state.x.array) for g in self.data())):
+            raise ProblemError("A boundary condition has the state as its value. Give it a copy.")
 
     def impose(self) -> None:
         """Write the boundary values into the state's Function. Collective."""

@@ -153,7 +153,8 @@ class Problem(ModelSource):
             if not layout.any(product.acts):
                 raise ProblemError(
                     f"{controls.label(number)} appears in no form and no boundary condition, or "
-                    "only where a measure is empty. Use this very object in them, not a copy."
+                    "only where a measure is empty or a later condition overrides it. "
+                    "Use this very object in them, not a copy."
                 )
             if not layout.any(product.free):
                 raise ProblemError(f"{controls.label(number)} does not act within `region`.")

@@ -135,6 +135,8 @@ class SparseSolver:
 
     def _allocate(self, blocks: Blocks) -> None:
         layout = self.layout
+        # Under MPI, PETSc keeps the factors of dropped solvers until all ranks ask it not to.
+        PETSc.garbage_cleanup(layout.comm)
         numbers = [layout.indices[self._positions[part]] for part in layout.slices]
         places = [(layout.indices, layout.indices)]  # Factorizations want a full diagonal.
         for (i, j), block in blocks.items():
