@@ -8,17 +8,22 @@ from pdeopt.core.taylor import taylor_test
 from pdeopt.fem.functionals import Integral, Pointwise, exp, log
 from pdeopt.fem.problem import Problem
 from pdeopt.io.mesh import read_mesh
+from pdeopt.methods.auglag import AugLag
 from pdeopt.methods.homotopy import Homotopy
 from pdeopt.methods.ipopt import Ipopt
+from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.result import Result, Status
+from pdeopt.methods.tron import Tron
 from pdeopt.solve import minimize
 
 __all__ = [
+    "AugLag",
     "ConvergenceWarning",
     "Hessian",
     "Homotopy",
     "Integral",
     "Ipopt",
+    "Lbfgs",
     "Linearization",
     "Model",
     "Pointwise",
@@ -28,6 +33,7 @@ __all__ = [
     "Result",
     "StateSolveError",
     "Status",
+    "Tron",
     "exp",
     "from_scipy",
     "log",

@@ -58,13 +58,14 @@ def minimize(
             f"minimize has no option '{name}'. Its options are: {known}. "
             "A method's own options go to its object, as in Homotopy(initial_nu=0.1)."
         )
-    model, chosen = model_of(problem), choose(method)
+    model = model_of(problem)
+    chosen, announcement = choose(method, model)
     max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
     _check_settings(tol, max_iterations, callback)
     layout = model.bounds.layout
     folder = None if output is None else RunFolder(output, layout.comm, overwrite=overwrite)
     sizes = {"controls": layout.size, "constraints": model.limits.layout.size}
-    title = f"{chosen.name}: {sizes['controls']:,} controls, {sizes['constraints']:,} constraints"
+    title = f"{announcement}: {sizes['controls']:,} controls, {sizes['constraints']:,} constraints"
     table = Table(title) if verbose and layout.comm.rank == 0 else None
 
     def observer(record: Record) -> bool:

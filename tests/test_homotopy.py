@@ -1,6 +1,9 @@
 """The homotopy method, against Ipopt's values and against known optima."""
 
+from functools import partial
+
 import numpy as np
+import problems
 import pytest
 import ufl
 from dolfinx import fem
@@ -15,7 +18,6 @@ from problems import (
     semilinear,
     semilinear_parts,
     sheet,
-    solve,
     square,
     tagged,
 )
@@ -27,13 +29,15 @@ from pdeopt.models import bracket, stress_sheet
 
 pytestmark = pytest.mark.parallel
 
+solve = partial(problems.solve, method="homotopy")
+
 MASSES = {16: 6.95501, 32: 6.88986, 64: 6.83987, 128: 6.80878}
 
 
 @pytest.mark.parametrize("nx", MASSES)
 def test_stress_sheet(nx):
     problem = stress_sheet.problem(nx)
-    result = solve(problem, "homotopy")
+    result = solve(problem)
     assert result.objective == pytest.approx(MASSES[nx], rel=1e-5)
     assert result.iterations <= 16
     assert result.counts["kkt_factorizations"] <= 16
@@ -47,7 +51,7 @@ def test_bracket():
     stress = po.ReducedFunctional(problem).constraints(result.x)
     assert largest(stress) <= 150e6 * (1 + 1e-6)
     assert COMM.allreduce(np.sum(stress > 149e6)) > 2000  # Much of the part is fully stressed.
-    assert result.iterations <= 70
+    assert result.iterations <= 45
 
 
 @pytest.mark.parametrize(
@@ -281,7 +285,7 @@ def test_a_control_keeps_its_values_outside_the_region():
 def test_a_solution_is_a_good_start():
     problem = sheet(32)
     cold = solve(problem)
-    warm = solve(problem, po.Homotopy(initial_nu=1e-4))
+    warm = solve(problem, method=po.Homotopy(initial_nu=1e-4))
     assert warm.objective == pytest.approx(cold.objective, rel=1e-5)
     assert warm.iterations < cold.iterations
 

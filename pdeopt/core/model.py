@@ -101,12 +101,14 @@ class Model(ABC):
 
     Attributes:
         counts: The work done. A Model may add its factorizations and its own linear solves.
+        may_factor: Whether the problem is small enough for a method to factor its KKT matrix.
     """
 
     start: Array
     bounds: Box
     limits: Box
     counts: Counts
+    may_factor = True
 
     def __init__(
         self,

@@ -36,6 +36,7 @@ class OwnModel(Model):
             raise ProblemError(f"{type(given).__name__} must call super().__init__(start=...).")
         self.given, self.bounds, self.limits = given, given.bounds, given.limits
         self.counts = given.counts = Counts()
+        self.may_factor = given.may_factor
         self._comm = given.bounds.layout.comm
         self._states, self._one = Layout(self._comm, 0), Layout(self._comm, 1)
         self.start = self._vector("`start`", self.bounds.layout, lambda: given.start)

@@ -22,7 +22,7 @@ class ScaledModel(Model):
     """
 
     def __init__(self, model: Model, units: Units) -> None:
-        self.original, self.counts = model, model.counts
+        self.original, self.counts, self.may_factor = model, model.counts, model.may_factor
         bounds, limits = model.bounds, model.limits
         free, limited = bounds.is_free, limits.is_limited
         self._x_unit = units.control * free

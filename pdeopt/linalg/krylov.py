@@ -24,9 +24,7 @@ class Arnoldi:
 
     Attributes:
         beta: The norm of the starting vector, which is beta V[0].
-        V: The orthonormal basis, a vector in each row.
         Z: The vectors that A was applied to.
-        H: The upper Hessenberg matrix, of one row more than Z.
     """
 
     def __init__(self, layout: Layout, weights: Array, start: Array) -> None:
@@ -35,13 +33,18 @@ class Arnoldi:
         self._basis = np.empty((4, len(start)))
         self._basis[0] = start / (self.beta or 1.0)
         self.Z: list[Array] = []
-        self.H = np.zeros((1, 0))
+        self._hessenberg = np.zeros((4, 4))
         self._left_null = np.ones(1)  # The unit vector that is orthogonal to H's columns.
 
     @property
     def V(self) -> Array:
-        """The basis so far."""
-        return self._basis[: len(self.H)]
+        """The orthonormal basis, a vector in each row."""
+        return self._basis[: len(self.Z) + 1]
+
+    @property
+    def H(self) -> Array:
+        """The upper Hessenberg matrix."""
+        return self._hessenberg[: len(self.Z) + 1, : len(self.Z)]
 
     def extend(self, direction: Array, image: Array) -> bool:
         """Add a direction z with its image A z. Returns whether the space grew."""
@@ -55,9 +58,9 @@ class Arnoldi:
 
         if len(self.H) == len(self._basis):
             self._basis = np.vstack([self._basis, np.empty_like(self._basis)])
+            self._hessenberg = np.pad(self._hessenberg, (0, len(self._hessenberg)))
         self._basis[len(self.H)] = image / remainder if grew else 0.0
         self.Z.append(direction)
-        self.H = np.pad(self.H, ((0, 1), (0, 1)))
         self.H[:, -1] = [*column, remainder]
         null = np.append(remainder * grew * self._left_null, -(self._left_null @ column))
         self._left_null = (

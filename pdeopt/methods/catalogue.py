@@ -1,22 +1,36 @@
-"""The methods by name."""
+"""The methods by name, and the choice among them."""
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.core.model import Model
+from pdeopt.methods.auglag import AugLag
 from pdeopt.methods.homotopy import Homotopy
 from pdeopt.methods.ipopt import Ipopt
+from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.method import Method
+from pdeopt.methods.tron import Tron
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Homotopy, Ipopt)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Homotopy, AugLag, Tron, Lbfgs, Ipopt)
+}
 
 
-def choose(method: object) -> Method:
-    """The method object for what the user asked for."""
-    if isinstance(method, Method):
-        return method
-    if isinstance(method, str) and method == "auto":
-        return Homotopy()
-    if isinstance(method, str) and method in METHODS:
-        return METHODS[method]()
-    raise ProblemError(
-        f"Unknown method {method!r}. Choose from auto, {', '.join(METHODS)}, "
-        "or give a method object such as Homotopy()."
-    )
+def choose(wanted: object, model: Model) -> tuple[Method, str]:
+    """The method for what the user asked, and how to announce it. Collective."""
+    if isinstance(wanted, str) and wanted == "auto":
+        if model.limits.layout.any(model.limits.is_limited):
+            return Homotopy(), "auto picks homotopy, as there are constraints"
+        return Tron(), "auto picks tron, as there are no constraints beyond bounds"
+
+    method = METHODS[wanted]() if isinstance(wanted, str) and wanted in METHODS else wanted
+    if not isinstance(method, Method):
+        raise ProblemError(
+            f"Unknown method {wanted!r}. Choose from auto, {', '.join(METHODS)}, "
+            "or give a method object such as Homotopy()."
+        )
+    if reason := method.refusal(model):
+        able = [name for name, other in METHODS.items() if not other().refusal(model)]
+        raise ProblemError(
+            f"The method '{method.name}' cannot take this problem: {reason}. "
+            f"With their default options, these can: {', '.join(able)}."
+        )
+    return method, method.name

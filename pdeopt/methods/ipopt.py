@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
+from pdeopt.core.model import Model
 from pdeopt.core.optimality import Residuals
 from pdeopt.core.point import Point
 from pdeopt.linalg.layout import Array
@@ -46,8 +47,12 @@ class Ipopt(Method):
 
     def __post_init__(self) -> None:
         self._require(isinstance(self.options, Mapping), "options", "a mapping")
+
+    def refusal(self, model: Model) -> str | None:
+        """Ipopt is an optional extra."""
         if importlib.util.find_spec("cyipopt") is None:
-            raise ProblemError("The method 'ipopt' needs cyipopt. Install pdeopt's extra `ipopt`.")
+            return "cyipopt is not installed; pdeopt's extra `ipopt` brings it"
+        return None
 
     def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
         """Serve Ipopt's requests on all ranks, and pass on each iterate that it reports."""

@@ -10,6 +10,7 @@ from pdeopt.methods.kkt import ReducedKKT
 _FORCING = 1e-2  # The residual that a solve may leave, as a share of the right-hand side.
 _LEAST_ITERATIONS = 20
 _MOST_ITERATIONS = 1000
+_MOST_RANK = 2560
 _BASIS_ENTRIES = 2**27  # A gigabyte on each rank.
 _NOISE = 1e-6  # Differenced Hessians are this inexact.
 
@@ -72,12 +73,11 @@ class LanczosSolver(CondensedSolver):
     """The same, preconditioned by a diagonal plus the low-rank term that Lanczos finds.
 
     The diagonal holds the bounds exactly, and a multiple of the control's weights for all that the
-    low-rank term misses. Whenever FGMRES takes more iterations than the rank, the rank doubles.
+    low-rank term misses. Whenever FGMRES stalls, the rank doubles.
     """
 
     def __init__(self, rank: int) -> None:
         self.rank = rank
-        self._remainder = 1.0  # The β of Meng's equation 25, which is learnt as the path goes on.
 
     def prepare(self, kkt: ReducedKKT) -> None:
         """Take a new system, and build its preconditioner."""
@@ -86,8 +86,9 @@ class LanczosSolver(CondensedSolver):
         most = min(
             self._layout.sum(free), _BASIS_ENTRIES * self._layout.comm.size / self._layout.size
         )
-        self._most_rank = int(min(most, 4 * _MOST_ITERATIONS))
-        self._diagonal = kkt.primal + (kkt.shift + self._remainder) * self._weights
+        self._most_rank = int(min(most, _MOST_RANK))
+        # The model is scaled, so the β of Meng's equation 25 is one.
+        self._diagonal = kkt.primal + (kkt.shift + 1.0) * self._weights
         start = free * self._layout.noise() / np.sqrt(self._diagonal)
         self._lanczos, self._can_grow = Arnoldi(self._layout, self._diagonal, start), True
         self._grow()
@@ -113,7 +114,7 @@ class LanczosSolver(CondensedSolver):
         dx = self._layout.zeros()
         while True:
             is_last = self.rank >= self._most_rank or not self._can_grow
-            limit = _MOST_ITERATIONS if is_last else max(_LEAST_ITERATIONS, self.rank)
+            limit = _MOST_ITERATIONS if is_last else max(_LEAST_ITERATIONS, self.rank // 8)
             solution = self._fgmres(rhs, goal, self._precondition, limit)
             dx = dx + solution.x
             if is_last or solution.stop is not Stop.ITERATION_LIMIT or not self.is_convex:

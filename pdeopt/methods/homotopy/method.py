@@ -34,7 +34,7 @@ class Homotopy(Method):
     Attributes:
         preconditioner: "kkt" factors the sparse full-space KKT matrix, "lanczos" needs only
             products and solves, and "none" is for comparison. "auto" takes the first where the
-            model offers matrices, and the second otherwise.
+            model offers matrices and solves its own state directly, and the second otherwise.
         rank: The rank that "lanczos" starts with. It grows by itself.
         initial_nu: Where the path starts. A start close to the optimum does well with 1e-4.
     """
@@ -79,7 +79,8 @@ class Homotopy(Method):
     def _solver(self, start: Point) -> KKTSolver:
         choice = self.preconditioner
         if choice == "auto":
-            choice = "kkt" if offers_matrices(start.plain) else "lanczos"
+            is_factorable = start.model.may_factor and offers_matrices(start.plain)
+            choice = "kkt" if is_factorable else "lanczos"
         if choice == "kkt" and not offers_matrices(start.plain):
             raise ProblemError(
                 "The preconditioner 'kkt' needs all first and second partial derivatives as "

@@ -1,0 +1,27 @@
+"""The choice of a method."""
+
+import pytest
+from problems import semilinear, sheet
+
+import pdeopt as po
+
+
+@pytest.mark.parametrize(("constraint", "method"), [(None, "tron"), ("state", "homotopy")])
+def test_auto_says_what_it_picked(constraint, method, capfd):
+    result = po.minimize(semilinear(constraint, bounds=(-50, 50)))
+    assert (result.converged, result.method) == (True, method)
+    assert capfd.readouterr().out.startswith(f"auto picks {method}, as")
+
+
+@pytest.mark.parametrize("method", ["tron", "lbfgs"])
+def test_a_method_that_cannot_take_a_problem_names_those_that_can(method):
+    with pytest.raises(po.ProblemError, match=r"bounds alone.*can: homotopy, auglag"):
+        po.minimize(sheet(), method)
+
+
+def test_a_state_that_is_too_large_to_factor_is_not_factored_in_the_kkt_matrix():
+    problem = semilinear("equality")
+    problem.petsc_options = {"ksp_type": "cg", "pc_type": "gamg"}
+    result = po.minimize(problem, verbose=False)
+    assert result.converged
+    assert result.counts["kkt_factorizations"] == 0
