@@ -41,6 +41,7 @@ class FormModel(Model):
         self._dummies = SparseMatrix.diagonal_of(system.states, self._padded(1.0 * is_fixed))
         self._solver = JacobianSolver(self._pde_layout, space, options, self.counts)
         self._fields, _ = field_numbers(space)
+        self.may_factor = self._solver.is_direct
         self._is_linear = system.state not in self._pde_matrix.form.coefficients()
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
