@@ -137,6 +137,18 @@ def test_expressions_of_integrals_have_their_arithmetic_value():
     assert rf(rf.start + 1) == pytest.approx(formula(*map(integrate, forms), 0.5), rel=1e-12)
 
 
+def test_a_one_point_rule_beside_another():
+    V = fem.functionspace(
+        mesh.create_unit_square(COMM, 2, 2, mesh.CellType.quadrilateral), ("P", 1)
+    )
+    u, q = fem.Function(V), function(V, lambda x: x[0] * x[1])
+    objective = u**2 * ufl.dx(degree=2) + u * ufl.dx(degree=1)
+    problem = po.Problem(
+        state=u, control=q, residual=(u - q) * ufl.TestFunction(V) * ufl.dx, objective=objective
+    )
+    assert po.ReducedFunctional(problem)(owned(q)) == pytest.approx(1 / 9 + 1 / 4)
+
+
 def test_changed_data_is_noticed():
     problem, load, level = poisson()
     rf = po.ReducedFunctional(problem)

@@ -113,10 +113,15 @@ def measure_of(term: ufl.Integral) -> ufl.Measure:
 
 
 def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
-    """Split a form where DOLFINx must: it takes one mesh, and one set of tags for each measure."""
-    pieces: list[tuple[dict[object, int], list[ufl.Integral]]] = []
+    """Split a form into pieces of one mesh, and of one set of tags and one rule for each measure.
+
+    DOLFINx demands the first two. FFCx 0.11 accepts several rules, but if one of them has a single
+    point, it silently gives the others that point's values.
+    """
+    pieces: list[tuple[dict[object, object], list[ufl.Integral]]] = []
     for term in form.integrals():
-        needs = {"mesh": id(term.ufl_domain()), term.integral_type(): id(term.subdomain_data())}
+        where = id(term.subdomain_data()), repr(sorted(term.metadata().items()))
+        needs: dict[object, object] = {"mesh": id(term.ufl_domain()), term.integral_type(): where}
         for has, terms in pieces:
             if all(has.get(key, value) == value for key, value in needs.items()):
                 has.update(needs)
