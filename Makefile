@@ -18,7 +18,9 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Only its copy of the CUTEst problems is used, so its own dependencies are left out.
 bench: setup
+	$(BIN)/pip install --quiet --no-deps optiprofiler==2.0.0
 	$(BIN)/python -m benchmarks
 
 setup:

@@ -28,6 +28,7 @@ def minimize(
     tol: float = 1e-6,
     max_iterations: int | None = None,
     output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
     overwrite: bool = False,
     callback: Callable[[Record], bool | None] | None = None,
     verbose: bool = True,
@@ -43,6 +44,7 @@ def minimize(
         tol: The bound on the KKT residuals, which are scaled to be free of mesh and units.
         max_iterations: The most steps to take. The default depends on the method: 1,000 for most.
         output: A folder for result.json, history.csv, the fields and the pictures.
+        resume: Must be False, since runs write no checkpoints.
         overwrite: Whether to replace a run that is in that folder.
         callback: Gets each iteration's record on every rank, while the state and control hold that
             iterate. It stops the run by returning True on any rank.
@@ -57,6 +59,11 @@ def minimize(
         raise ProblemError(
             f"minimize has no option '{name}'. Its options are: {known}. "
             "A method's own options go to its object, as in Homotopy(initial_nu=0.1)."
+        )
+    if resume:
+        raise ProblemError(
+            "There is no checkpoint to resume from. To go on with a design, leave it in the control "
+            "and call minimize again."
         )
     model = model_of(problem)
     chosen, announcement = choose(method, model)

@@ -72,6 +72,11 @@ def run(
     except StateSolveError as error:
         status = Status.STATE_FAILED
         cause = f"{'beyond the last accepted design' if history else 'at the start'}: {error}"
+    except BaseException:
+        # An interrupt must not leave a trial point behind. Under MPI this rank may be alone here.
+        if model.bounds.layout.comm.size == 1:
+            model.keep(design.x, design.u)
+        raise
 
     if history and design.verdict is None:
         with suppress(StateSolveError):  # Report a true state in fresh units, if there is one.

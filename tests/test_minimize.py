@@ -1,9 +1,10 @@
-"""The choice of a method."""
+"""What `minimize` itself does: the choice of a method, and the care for the design."""
 
 import pytest
 from problems import semilinear, sheet
 
 import pdeopt as po
+from pdeopt.fem.model import FormModel
 
 
 @pytest.mark.parametrize(("constraint", "method"), [(None, "tron"), ("state", "homotopy")])
@@ -25,3 +26,17 @@ def test_a_state_that_is_too_large_to_factor_is_not_factored_in_the_kkt_matrix()
     result = po.minimize(problem, verbose=False)
     assert result.converged
     assert result.counts["kkt_factorizations"] == 0
+
+
+def test_an_interrupt_leaves_the_last_accepted_design(monkeypatch):
+    problem, accepted, objective = sheet(), [], FormModel.objective
+
+    def interrupted(self, x, u):
+        if len(accepted) == 3:
+            raise KeyboardInterrupt
+        return objective(self, x, u)
+
+    monkeypatch.setattr(FormModel, "objective", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        po.minimize(problem, callback=lambda _: accepted.append(problem.control.x.array.copy()))
+    assert (problem.control.x.array == accepted[-1]).all()
