@@ -96,7 +96,11 @@ class SR1(LimitedMemory):
     """May be indefinite. A pair whose update would be unbounded is skipped."""
 
     def _learn(self, step: Array, change: Array) -> None:
-        self.scale = self._dual_norm(change) / self.metric.norm(step) or self.scale / 10
+        # BFGS's scale yᵀM⁻¹y / sᵀy would make B singular, and one a little below it indefinite.
+        size, length = self._dual_norm(change), self.metric.norm(step)
+        curvature = self._layout.dot(change, step)
+        is_convex = curvature > 0.1 * size * length
+        self.scale = 2 * (size**2 / curvature if is_convex else size / length) or self.scale / 10
         self._pairs.append((step, change))
 
     def _terms(self, step: Array, change: Array) -> list[tuple[Array, float]]:

@@ -83,7 +83,7 @@ class Split(HessianModel):
     def __init__(self, start: Augmented, memory: int) -> None:
         self._lagrangian = BFGS(start.point.model.bounds.metric, memory)
         self._seeds = itertools.count()
-        self._diagonal = sum(_sampled_diagonal(start, next(self._seeds)) for _ in range(3)) / 3
+        self._diagonal = np.mean([_sampled_diagonal(start, next(self._seeds)) for _ in range(3)], 0)
         self._infeasibility = BFGS(Metric(start.layout, self._diagonal), memory)
 
     def model(self, at: Augmented) -> LocalModel:

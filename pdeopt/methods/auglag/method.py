@@ -8,9 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from pdeopt.core.model import Model
-from pdeopt.core.optimality import kkt_residuals
 from pdeopt.core.point import Point
-from pdeopt.linalg.layout import Array
 from pdeopt.methods.auglag.broyden import refusal_of_size
 from pdeopt.methods.auglag.hessians import HESSIANS
 from pdeopt.methods.auglag.merit import Augmented
@@ -24,7 +22,7 @@ _KAPPA = 5.0  # A subproblem ends when its projected gradient is this many times
 _FENCE = 1.0  # The violation that no step may exceed, unless the start is farther out.
 _CONTRACTION = 0.25  # The penalty grows unless a subproblem cuts the violation to this share.
 _GROWTH = 10.0
-_LARGEST_PENALTY = 1e20
+_HOPELESS_PENALTY, _LARGEST_PENALTY = 1e12, 1e20
 _MOST_FAILURES = 5
 _LEAST_RADIUS = 0.01
 
@@ -81,9 +79,9 @@ class AugLag(TrustRegionMethod):
             try:
                 after = lower or region.step(at, hessian.model(at))
             except Stalled:
-                if not schedule.forgives_failure():
+                if not schedule.forgives_failure(at):
                     raise
-                finish.give_up()
+                finish.give_up_on(at)
                 region.restart(_LEAST_RADIUS)
                 continue
             if schedule.has_strayed(after):
@@ -112,14 +110,16 @@ class _Schedule:
         limits, values = at.point.model.limits, at.point.constraints
         return limits.metric.norm(values - limits.project(values)) > self._fence
 
-    def forgives_failure(self) -> bool:
+    def forgives_failure(self, at: Augmented) -> bool:
         """Note that a subproblem has stalled. New multipliers may yet let the next one move."""
-        self._failures, self._has_failed = self._failures + 1, True
+        self._failures, self._has_failed = self._failures + (not self.is_solved(at)), True
         return self._failures <= _MOST_FAILURES
 
     def next_subproblem(self, at: Augmented) -> Augmented:
         """Update the multipliers, and the penalty if the violation falls too slowly."""
         is_slow = at.violation > max(_CONTRACTION * self._violation, 1e-6 * self._tol)
+        if at.violation < _CONTRACTION * self._violation < np.inf:
+            self._failures = 0
         self._violation, self._accuracy = at.violation, self._accuracy / 2
         self._has_failed = False
         update = at.penalty * at.excess - at.estimates
@@ -136,19 +136,21 @@ class _Finish:
         self._work_limit: float | None = None
 
     def wants_more(self, at: Augmented) -> bool:
-        residuals = kkt_residuals(at.point, at.lagrangian.multipliers, at.point.model.units)
-        if not 1e-6 * self._tol < residuals.infeasibility <= self._tol:
+        residuals = at.residuals
+        # The driver's units may have grown since the start, so it may be content with 100 tol.
+        is_close = 1e-6 * self._tol < residuals.infeasibility <= 100 * self._tol
+        if not is_close or at.penalty > _HOPELESS_PENALTY:
             return False
         work = self._counts.krylov_iterations
-        if residuals.meet(100 * self._tol):
+        if residuals.infeasibility <= self._tol and residuals.optimality <= 100 * self._tol:
             self._spare_steps -= 1
-            self._work_limit = self._work_limit or 1.1 * work + (
-                1000 if at.layout.size <= FEW else 0
-            )
+            spare_work = 1000 if at.layout.size <= FEW else work / 10
+            self._work_limit = self._work_limit or work + spare_work
         return self._spare_steps >= 0 and work <= (self._work_limit or np.inf)
 
-    def give_up(self) -> None:
-        self._spare_steps = -1
+    def give_up_on(self, stalled: Augmented) -> None:
+        if stalled.residuals.infeasibility <= 100 * self._tol:
+            self._spare_steps = -1
 
 
 def _stiffened(at: Augmented) -> Augmented:
@@ -160,7 +162,7 @@ def _stiffened(at: Augmented) -> Augmented:
 def _damping(at: Augmented) -> float:
     """The share of the first-order update that leaves the Lagrangian's gradient shortest."""
     model, (least, greatest) = at.point.model, at.room
-    weights: Array = ((least < 0) & (greatest > 0)) / model.bounds.metric.weights
+    weights = ((least < 0) & (greatest > 0)) / model.bounds.metric.weights
     before = at.point.lagrangian(model.limits.metric @ at.estimates).derivative
     change = at.derivative - before
     squared = at.layout.dot(weights * change, change)

@@ -4,12 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
+from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Lagrangian, Point
+from pdeopt.core.scaled import ScaledModel
 from pdeopt.linalg.layout import EPSILON, Apply, Array, Layout
 
 _NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
@@ -118,6 +120,12 @@ class Merit:
         weights = self.point.model.bounds.metric.weights
         step = np.clip(-self.derivative / weights, *self.room)
         return float(np.sqrt(self.layout.dot(weights * step, step)))
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The KKT residuals, in the units of the start."""
+        units = cast(ScaledModel, self.point.model).units
+        return kkt_residuals(self.point, self.lagrangian.multipliers, units)
 
     def after(self, step: Array) -> Self | None:
         """The function after a step, cut off at the bounds. None if there is no state there."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pdeopt.core.optimality import kkt_residuals
 from pdeopt.linalg.cg import Ball
 from pdeopt.linalg.krylov import Stop
 from pdeopt.linalg.layout import Array
@@ -30,10 +29,9 @@ class SaddleGuard:
         point, metric = at.point, at.point.model.bounds.metric
         if self._cleared is not None and metric.norm(point.x - self._cleared) < _SAME_PLACE:
             return None
-        residuals = kkt_residuals(point, at.lagrangian.multipliers, point.model.units)
-        is_nearly_optimal = residuals.meet(100 * self._tol)
+        is_nearly_optimal = at.residuals.meet(100 * self._tol)
         # A stationary point that is infeasible may be a saddle too, once the penalty has grown.
-        if not (is_nearly_optimal or residuals.stationarity <= self._tol):
+        if not (is_nearly_optimal or at.residuals.stationarity <= self._tol):
             return None
         lower = self._follow_negative_curvature(at)
         self._cleared = point.x if is_nearly_optimal and lower is None else None
