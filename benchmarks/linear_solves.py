@@ -21,7 +21,7 @@ from pdeopt.methods.auglag import AugLag
 from pdeopt.models import pressure_plate
 
 TOL = 1e-5  # That of Arreckx et al.
-PATIENCE = 300.0  # The seconds after which a variant of auglag counts as not solved.
+PATIENCE = 300.0  # The seconds after which a solver is stopped. Its count is then a lower bound.
 IPOPT = {
     "hessian_approximation": "limited-memory",
     "limited_memory_max_history": 10,  # As many pairs as auglag keeps.
@@ -57,21 +57,30 @@ def main() -> None:
         [
             f"{n * n:,}",
             name,
-            f"{run.objective:.6f}" if run.converged else "not solved",
+            f"{run.objective:.6f}" if run.converged else "stopped",
             run.iterations,
             f"{run.solves:,}",
-            f"{runs[n, 'ipopt'].solves / run.solves:.1f}",
+            _ratio(runs[n, "ipopt"], run),
             f"{run.seconds:.0f} s",
         ]
         for (n, name), run in runs.items()
     )
     table(["Limits", "Solver", "Objective", "Steps", "Solves", "Times fewer", "Time"], rows)
     peer, ours = runs[40, "ipopt"], runs[40, "broyden"]
-    agree = ours.converged and peer.converged and ours.objective <= 1.005 * peer.objective
+    # A peer that ran out of time would have needed more. One that failed proves nothing.
+    is_fair = (
+        ours.objective <= 1.005 * peer.objective if peer.converged else peer.seconds > PATIENCE
+    )
     verdict(
         "at 1,600 limits, adjoint Broyden needs at least 5 times fewer solves than Ipopt",
-        agree and peer.solves >= 5 * ours.solves,
+        ours.converged and is_fair and peer.solves >= 5 * ours.solves,
     )
+
+
+def _ratio(peer: Run, run: Run) -> str:
+    if not run.converged:
+        return ""
+    return f"{'' if peer.converged else 'over '}{peer.solves / run.solves:.1f}"
 
 
 def _auglag(n: int, hessian: str) -> Run:
@@ -99,7 +108,7 @@ class ReducedIpopt:
         self._model = ScaledModel(model, Units.at_start(start))
         self._point = self._model.scale_point(start)
         self._weight = float(len(start.x))  # Ipopt does best with gradient entries of order one.
-        self._converged, self._iterations = False, 0
+        self._converged, self._iterations, self._began = False, 0, time.perf_counter()
 
         direction = model.bounds.layout.noise()
         product = self.jacobian(self._point.x).reshape(-1, len(direction)) @ direction
@@ -108,7 +117,7 @@ class ReducedIpopt:
 
     def run(self, options: Mapping[str, Any]) -> Run:
         """Solve until pdeopt's KKT residuals meet TOL."""
-        began, bounds, limits = time.perf_counter(), self._model.bounds, self._model.limits
+        bounds, limits = self._model.bounds, self._model.limits
         sizes = bounds.layout.size, limits.layout.size
         self._ipopt = cyipopt.Problem(
             *sizes, self, bounds.lower, bounds.upper, limits.lower, limits.upper
@@ -121,7 +130,7 @@ class ReducedIpopt:
             self._model.counts.linear_solves,
         )
         return Run(
-            self._converged, objective, self._iterations, solves, time.perf_counter() - began
+            self._converged, objective, self._iterations, solves, time.perf_counter() - self._began
         )
 
     def objective(self, x: Array) -> float:
@@ -157,7 +166,7 @@ class ReducedIpopt:
         residuals = kkt_residuals(point, current["mult_g"] / self._weight, Units.of_scaled(point))
         counts.linear_solves = charged
         self._converged, self._iterations = residuals.meet(TOL), iteration
-        return not self._converged
+        return not self._converged and time.perf_counter() - self._began < PATIENCE
 
     def _at(self, x: Array) -> Point:
         x = self._model.bounds.project(x)
