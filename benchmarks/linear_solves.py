@@ -22,6 +22,7 @@ from pdeopt.models import pressure_plate
 
 TOL = 1e-5  # That of Arreckx et al.
 PATIENCE = 300.0  # The seconds after which a solver is stopped. Its count is then a lower bound.
+HESSIANS = {20: ("exact", "lbfgs", "lsr1", "split", "broyden"), 40: ("exact", "broyden")}
 IPOPT = {
     "hessian_approximation": "limited-memory",
     "limited_memory_max_history": 10,  # As many pairs as auglag keeps.
@@ -49,9 +50,9 @@ class Run:
 def main() -> None:
     """Count every solve with the stiffness matrix, those for the state included."""
     runs: dict[tuple[int, str], Run] = {}
-    for n in (20, 40):
+    for n, hessians in HESSIANS.items():
         runs[n, "ipopt"] = ReducedIpopt(pressure_plate.problem(n=n)).run(IPOPT)
-        for hessian in ("exact", "lbfgs", "lsr1", "split", "broyden"):
+        for hessian in hessians:
             runs[n, hessian] = _auglag(n, hessian)
     rows = (
         [

@@ -62,8 +62,8 @@ def minimize(
         )
     if resume:
         raise ProblemError(
-            "There is no checkpoint to resume from. To go on with a design, leave it in the control "
-            "and call minimize again."
+            "There is no checkpoint to resume from. To go on with a design, leave it in the "
+            "control and call minimize again."
         )
     model = model_of(problem)
     chosen, announcement = choose(method, model)

@@ -252,7 +252,7 @@ def as_integral(value: Any) -> Integral:
     if isinstance(value, Integral):
         return value
     if isinstance(value := _unwrapped(value), numbers.Real):
-        if np.isnan(value):
+        if np.isnan(float(value)):
             raise ProblemError("An Integral cannot be combined or compared with NaN.")
         return _combined(None, float(value), {})
     if is_uniform_scalar(value):
