@@ -46,7 +46,8 @@ def from_git(source):
     git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.org")
     for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Snapshot"]):
         succeed(*git, *arguments, cwd=source)
-    return f"pdeopt[fenicsx] @ git+{source.as_uri()}"
+    # The pip that comes with Python 3.12.1 takes no URL without a host.
+    return f"pdeopt[fenicsx] @ git+{source.as_uri().replace('file://', 'file://localhost')}"
 
 
 def test_the_wheel_holds_every_source_file_and_only_pdeopt(source, wheel):

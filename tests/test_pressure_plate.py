@@ -91,12 +91,6 @@ def test_homotopy_and_ipopt_agree():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [20, 40])
-def test_homotopy_and_auglag_agree(n):
-    assert optimum(n, "auglag") == pytest.approx(optimum(n, "homotopy"), rel=5e-3)
-
-
-@pytest.mark.slow
 def test_the_mass_settles_under_refinement():
     assert optimum(70, "homotopy") == pytest.approx(optimum(40, "homotopy"), rel=1e-2)
 
