@@ -6,8 +6,10 @@ BIN := .venv/bin
 demo: setup
 	$(BIN)/pdeopt run bracket --output runs/bracket --overwrite
 
+# The two-rank tests run one at a time: waiting ranks spin, and more of them than cores crawl.
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --ignore tests/test_two_ranks.py
+	$(BIN)/pytest tests/test_two_ranks.py
 
 test-slow: setup
 	$(BIN)/pytest -m slow

@@ -157,8 +157,7 @@ def _ipopt(problem: Problem) -> tuple[np.ndarray, bool]:
 
 
 def _trust_constr(problem: Problem) -> tuple[np.ndarray, bool]:
-    # With gtol > 0 it stops on the central path, long before the barrier has gone.
-    options = {"maxiter": ITERATIONS, "gtol": 0.0, "xtol": 1e-8, "barrier_tol": 1e-9}
+    options = {"maxiter": ITERATIONS, "gtol": 1e-10, "xtol": 1e-12, "barrier_tol": 1e-10}
     try:
         result = scipy.optimize.minimize(
             **problem.scipy_arguments(), method="trust-constr", options=options

@@ -95,9 +95,10 @@ def region_on_one_rank():
 
 def control_on_a_submesh():
     V, u, v, F = diffusion(square(6))
-    corner = tagged(V.mesh, "dx", lambda x: (x[0] < 0.17) & (x[1] > 0.8))
-    part, to_parent, *_ = mesh.create_submesh(V.mesh, 2, corner.subdomain_data().indices)
-    q = function(fem.functionspace(part, ("P", 1)), 4.0)
+    cells = np.arange(6 if COMM.rank == 0 else 0, dtype=np.int32)
+    corner = ufl.Measure("dx", V.mesh, subdomain_data=mesh.meshtags(V.mesh, 2, cells, 1))
+    part, to_parent, *_ = mesh.create_submesh(V.mesh, 2, cells)
+    q = function(fem.functionspace(part, ("DG", 0)), 4.0)
     objective = (u - 1) ** 4 * dx + q**4 * corner(1)
     return pose(u, q, F - q**2 * v * corner(1), objective=objective, entity_maps=[to_parent])
 
