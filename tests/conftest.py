@@ -9,9 +9,17 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
-settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+# Nothing may depend on the clock: the ranks must draw the same examples on a busy machine too.
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("quick")
 
 
