@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -101,6 +102,21 @@ class Sensitivity:
             return solve(rhs)
 
 
+@dataclass(frozen=True)
+class Response:
+    """What a Hessian W of the Lagrangian and a Jacobian A make of a step s.
+
+    Attributes:
+        constraints: A s.
+        curvature: This rank's share of sᵀW s.
+        pull_back: Gives W s + Aᵀ y for any y.
+    """
+
+    constraints: Array
+    curvature: float
+    pull_back: Apply
+
+
 class Lagrangian:
     """The reduced function σ f(x) + λᵀc(x) near a point. Collective.
 
@@ -121,24 +137,27 @@ class Lagrangian:
         """The second derivative of σ f + ψᵀR + λᵀc in (x, u)."""
         return self.sensitivity.partials.hessian(self.weight, self.adjoint, self.multipliers)
 
-    def kkt_product(self, dx: Array, dy: Array) -> tuple[Array, Array]:
-        """(W dx + Aᵀ dy, A dx), for the reduced Hessian W and Jacobian A, in two solves.
-
-        These are the second-order adjoints of Dener's section 2.3.1.
-        """
+    def respond(self, dx: Array) -> Response:
+        """The second-order adjoints of Dener's section 2.3.1: one solve now, one to pull back."""
         sensitivity, partials = self.sensitivity, self.sensitivity.partials
         sensitivity.model.counts.hessian_products += 1
         du = sensitivity.tangent(dx)
-        product, _ = sensitivity.pull_back(*self.second_partials(dx, du), dy)
-        return product, partials.constraints_x @ dx + partials.constraints_u @ du
+        by_x, by_u = self.second_partials(dx, du)
+        return Response(
+            partials.constraints_x @ dx + partials.constraints_u @ du,
+            float(by_x @ dx + by_u @ du),
+            lambda multipliers: sensitivity.pull_back(by_x, by_u, multipliers)[0],
+        )
+
+    def kkt_product(self, dx: Array, dy: Array) -> tuple[Array, Array]:
+        """(W dx + Aᵀ dy, A dx), for the reduced Hessian W and Jacobian A, in two solves."""
+        response = self.respond(dx)
+        return response.pull_back(dy), response.constraints
 
     def penalised_hessian(self, dx: Array, stiffness: Array) -> Array:
         """The product (W + Aᵀ diag(stiffness) A) dx, in the same two solves."""
-        sensitivity, partials = self.sensitivity, self.sensitivity.partials
-        sensitivity.model.counts.hessian_products += 1
-        du = sensitivity.tangent(dx)
-        change = partials.constraints_x @ dx + partials.constraints_u @ du
-        return sensitivity.pull_back(*self.second_partials(dx, du), stiffness * change)[0]
+        response = self.respond(dx)
+        return response.pull_back(stiffness * response.constraints)
 
     def hessian(self, dx: Array) -> Array:
         """The product W dx, in two solves."""

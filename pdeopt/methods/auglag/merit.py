@@ -6,24 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pdeopt.core.point import Lagrangian
-from pdeopt.linalg.layout import Apply, Array, Mask
+from pdeopt.core.point import Lagrangian, Response
+from pdeopt.linalg.layout import Array, Mask
 from pdeopt.methods.descent.merit import LocalModel, Merit, Prediction
-
-
-@dataclass(frozen=True)
-class Response:
-    """What a Hessian W of the Lagrangian and a Jacobian A make of a step s.
-
-    Attributes:
-        constraints: A s.
-        curvature: This rank's share of sᵀW s.
-        pull_back: Gives W s + Aᵀ y for any y.
-    """
-
-    constraints: Array
-    curvature: float
-    pull_back: Apply
 
 
 @dataclass(frozen=True)
@@ -72,23 +57,11 @@ class Augmented(Merit):
 
     def newton_model(self) -> LocalModel:
         """The model with exact second derivatives."""
-        return PenaltyModel(self, self._respond)
+        return PenaltyModel(self, self.lagrangian.respond)
 
     @property
     def _shifted(self) -> Array:
         return self.point.constraints + self.estimates / self.penalty
-
-    def _respond(self, step: Array) -> Response:
-        """The two solves of a Hessian product, parted so that y may depend on A s."""
-        sensitivity = self.point.sensitivity
-        self.point.model.counts.hessian_products += 1
-        du, partials = sensitivity.tangent(step), sensitivity.partials
-        by_x, by_u = self.lagrangian.second_partials(step, du)
-        return Response(
-            partials.constraints_x @ step + partials.constraints_u @ du,
-            float(by_x @ step + by_u @ du),
-            lambda multipliers: sensitivity.pull_back(by_x, by_u, multipliers)[0],
-        )
 
 
 class PenaltyModel(LocalModel):
