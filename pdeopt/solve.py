@@ -94,7 +94,7 @@ def minimize(
         facts = {"tol": float(tol), "ranks": layout.comm.size, "sizes": sizes}
         fields = None
         if isinstance(problem, Problem):
-            sizes["states"] = problem._system.states.parts[0].size
+            sizes["states"] = problem._state_size
             fields = problem._fields(result.multipliers) if result.history else None
         folder.write(result, facts, fields)
         if table:

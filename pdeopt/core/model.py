@@ -10,7 +10,7 @@ rank owns, in the user's units. Every operation is collective.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdeopt.core.box import Box, Pair
+from pdeopt.core.equations import Equation
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.sparse import Operator
 
@@ -152,6 +153,10 @@ class Model(ABC):
         They must stay valid while other points are visited. Many are never solved with, so put off
         a factorization until the first solve.
         """
+
+    def equations(self) -> Sequence[Equation]:
+        """R = 0 in parts that can be solved in turn. A user's own model is always one part."""
+        return ()
 
     def keep(self, x: Array, u: Array | None) -> None:  # noqa: B027
         """Leave this point in the user's own objects. `u` is None if no state was found."""

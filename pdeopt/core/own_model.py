@@ -1,6 +1,6 @@
 """A user's own Model, with its gaps filled and its answers checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from pdeopt.core.differences import Differences
+from pdeopt.core.equations import Block, Equation, Kind
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.core.model import Counts, Hessian, HessianProduct, Linearization, Model, ModelSource
 from pdeopt.linalg.layout import Apply, Array, Layout
@@ -68,6 +69,10 @@ class OwnModel(Model):
         first = self._first_partials(x, u, as_matrices=True)
         return replace(first, hessian=partial(self._hessian, first, x, u))
 
+    def equations(self) -> Sequence[Equation]:
+        """The whole of R, once a state has been solved for and has shown its size."""
+        return [_WholeEquation(self, self._states)] if self._states.size else []
+
     def keep(self, x: Array, u: Array | None) -> None:
         """Pass the point on."""
         together(self._comm, lambda: self.given.keep(x, u))
@@ -103,10 +108,8 @@ class OwnModel(Model):
             residual_u=operator("residual_u", states, states),
             constraints_x=operator("constraints_x", outputs, controls),
             constraints_u=operator("constraints_u", outputs, states),
-            solve=partial(self._applied, "solve", states, given.solve),
-            solve_transposed=partial(
-                self._applied, "solve_transposed", states, given.solve_transposed
-            ),
+            solve=partial(self._solved, "solve", given.solve),
+            solve_transposed=partial(self._solved, "solve_transposed", given.solve_transposed),
             hessian=given.hessian,
         )
 
@@ -153,6 +156,10 @@ class OwnModel(Model):
             partial(self._applied, f"A product with {name}.T", columns, lambda w: given.T @ w),
         )
 
+    def _solved(self, name: str, solve: Apply, rhs: Array) -> Array:
+        self.counts.linear_solves += 1
+        return self._applied(name, self._states, solve, rhs)
+
     def _applied(self, name: str, layout: Layout, function: Apply, vector: Array) -> Array:
         return self._vector(name, layout, lambda: function(vector.copy()))
 
@@ -166,6 +173,25 @@ class OwnModel(Model):
             return vector
 
         return together(self._comm, checked) if self._comm.size > 1 else checked()
+
+
+class _WholeEquation(Equation):
+    """A Model's state equation, of which nothing more is known."""
+
+    part, kind = slice(None), Kind.NONLINEAR
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        self._model, self.layout = model, layout
+
+    def residual(self, x: Array, u: Array) -> Array:
+        return self._model.residual(x, u)
+
+    def block(self, x: Array, u: Array) -> Block:
+        first = self._model.linearize(x, u)
+        return Block(self.part, first.residual_u, None, first.solve, first.solve_transposed)
+
+    def root(self, x: Array, u: Array) -> Array:
+        return self._model.solve_state(x, u)
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,6 @@ class Sensitivity:
         if not self._has_state:
             return rhs
         _require_finite(self.model, "a derivative", rhs)
-        self.model.counts.linear_solves += 1
         with _solving_state():
             return solve(rhs)
 

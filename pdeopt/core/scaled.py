@@ -1,12 +1,15 @@
 """A Model in its own typical units, which is the Model that the methods see."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pdeopt.core.box import Box
+from pdeopt.core.equations import Block, Equation
 from pdeopt.core.model import Hessian, HessianProduct, Linearization, Model
 from pdeopt.core.point import Point
 from pdeopt.core.units import Units
-from pdeopt.linalg.layout import Array
+from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.sparse import scaled
 
@@ -67,6 +70,10 @@ class ScaledModel(Model):
         """The state at a scaled control."""
         return self.original.solve_state(self.control(x), guess)
 
+    def equations(self) -> Sequence[Equation]:
+        """The original's, as functions of the scaled control."""
+        return [_ScaledEquation(equation, self.control) for equation in self.original.equations()]
+
     def objective(self, x: Array, u: Array) -> float:
         """The scaled objective."""
         return self._per_f * self.original.objective(self.control(x), u)
@@ -107,3 +114,18 @@ class ScaledModel(Model):
             solve_transposed=partials.solve_transposed,
             hessian=hessian,
         )
+
+
+class _ScaledEquation(Equation):
+    def __init__(self, original: Equation, control: Apply) -> None:
+        self._original, self._control = original, control
+        self.part, self.layout, self.kind = original.part, original.layout, original.kind
+
+    def residual(self, x: Array, u: Array) -> Array:
+        return self._original.residual(self._control(x), u)
+
+    def block(self, x: Array, u: Array) -> Block:
+        return self._original.block(self._control(x), u)
+
+    def root(self, x: Array, u: Array) -> Array:
+        return self._original.root(self._control(x), u)

@@ -18,7 +18,9 @@ class Dirichlet:
         is_fixed: For each owned degree of freedom, whether a condition sets it.
     """
 
-    def __init__(self, state: fem.Function, bcs: Sequence[fem.DirichletBC]) -> None:
+    def __init__(
+        self, state: fem.Function, bcs: Sequence[fem.DirichletBC], states: Sequence[fem.Function]
+    ) -> None:
         self._state, self._bcs = state, tuple(bcs)
         space = state.function_space
         self.is_fixed = np.zeros(owned_size(space), dtype=bool)
@@ -32,7 +34,10 @@ class Dirichlet:
                 )
             dofs, count = bc.dof_indices()
             self.is_fixed[dofs[:count]] = True
-        if space.mesh.comm.allreduce(any(np.shares_memory(g, state.x.array) for g in self.data())):
+        arrays = [each.x.array for each in states]
+        if space.mesh.comm.allreduce(
+            any(np.shares_memory(g, a) for g in self.data() for a in arrays)
+        ):
             raise ProblemError("A boundary condition has the state as its value. Give it a copy.")
 
     def impose(self) -> None:

@@ -4,16 +4,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
-
 from pdeopt.core.box import Box
+from pdeopt.core.equations import Equation, Kind, substitute_backward, substitute_forward
 from pdeopt.core.model import Counts, Hessian, Linearization, Model
-from pdeopt.fem.assembly import Watch, field_numbers, owned, with_ghosts
-from pdeopt.fem.newton import Newton
+from pdeopt.fem.assembly import Watch, owned
+from pdeopt.fem.equations import IntegralEquation, Pde
 from pdeopt.fem.partials import Rows, Variable
-from pdeopt.fem.state_solver import JacobianSolver
 from pdeopt.fem.system import FormSystem
-from pdeopt.linalg.layout import Array, Gather, Layout, Stack
+from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.solver import Options
 from pdeopt.linalg.sparse import SparseMatrix, Term
 
@@ -21,46 +19,36 @@ from pdeopt.linalg.sparse import SparseMatrix, Term
 class FormModel(Model):
     """One run's view of a FormSystem: its start, its factors and its counts."""
 
-    def __init__(self, system: FormSystem, bounds: Box, limits: Box, options: Options) -> None:
+    def __init__(
+        self, system: FormSystem, bounds: Box, limits: Box, options: Sequence[Options]
+    ) -> None:
         self.start, self.bounds, self.limits = system.controls.read(), bounds, limits
         self.counts = Counts()
-        self._system, self._options = system, options
-        self._first_guess = owned(system.state).copy()
+        self._system = system
         self._layouts: dict[Variable, Layout] = {"x": bounds.layout, "u": system.states}
         self._data = Watch(system.data())
         self._data.changed()
+        self._dummies = SparseMatrix.diagonal_of(system.states, 1.0 * system.is_fixed)
+        self._pdes = [
+            Pde(system, n, options[state.number], self.counts)
+            for n, state in enumerate(system.pdes)
+        ]
+        integrals = range(len(self._pdes), len(system.equations))
+        self._equations = [*self._pdes, *(IntegralEquation(system, n) for n in integrals)]
+        self.may_factor = all(pde.is_direct for pde in self._pdes)
 
-        # The state equation by itself, numbered without the inner integrals.
-        self._pde, self._part = system.equations[0], system.states.slices[0]
-        self._pde_layout = Stack(system.states.comm, system.states.parts[:1])
-        is_fixed, space = system.dirichlet.is_fixed, system.state.function_space
-        free = with_ghosts(space, np.where(is_fixed, -1, self._pde_layout.indices))
-        self._free = Gather(self._pde_layout, free.astype(np.int64))
-        self._pde_matrix = self._pde.jacobians[system.state_unknowns[0]]
-        self._pde_dummies = SparseMatrix.diagonal_of(self._pde_layout, 1.0 * is_fixed)
-        self._dummies = SparseMatrix.diagonal_of(system.states, self._padded(1.0 * is_fixed))
-        self._solver = JacobianSolver(self._pde_layout, space, options, self.counts)
-        self._fields, _ = field_numbers(space)
-        self.may_factor = self._solver.is_direct
-        self._is_linear = system.state not in self._pde_matrix.form.coefficients()
+    def equations(self) -> Sequence[Equation]:
+        """The PDEs, then the definitions of the inner integrals."""
+        return self._equations
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
-        """Solve the state equation, then evaluate the inner integrals."""
-        if self._is_linear:
-            residual = self._pde_residual(x, self._pde_layout.zeros())
-            state = -self._counted_solve(self._loaded_pde_jacobian(), residual)
-        else:
-            state = Newton(
-                partial(self._pde_residual, x),
-                partial(self._pde_jacobian, x),
-                self._counted_solve,
-                layout=self._pde_layout,
-                fields=self._fields,
-                options=self._options,
-            ).root(self._lifted_guess(x) if guess is None else guess[self._part])
-        u = self._padded(state)
-        self._system.load(x, u)
-        return u - self._values(self._system.equations[1:], self._system.states)
+        """Solve one equation after another."""
+        u = self._system.states.zeros() if guess is None else guess.copy()
+        for equation in self._equations:
+            if guess is None and isinstance(equation, Pde) and equation.kind is Kind.NONLINEAR:
+                u[equation.part] = equation.lifted_guess(x, u)
+            u[equation.part] = equation.root(x, u)
+        return u
 
     def objective(self, x: Array, u: Array) -> float:
         """Assemble f."""
@@ -86,21 +74,7 @@ class FormModel(Model):
             objective[variable] += part
         residual = self._jacobians(system.equations, system.states)
         constraints = self._jacobians(system.constraints, system.outputs)
-        jacobian = self._loaded_pde_jacobian()
-        integrals = self._jacobians(system.equations[1:], system.states)["u"]
-
-        # ∂R/∂u is block triangular, with the identity for the inner integrals.
-        def solve(rhs: Array) -> Array:
-            state = self._padded(self._solver.solve(jacobian, rhs[self._part]))
-            solution = rhs - integrals @ state
-            solution[self._part] = state[self._part]
-            return solution
-
-        def solve_transposed(rhs: Array) -> Array:
-            solution, load = rhs.copy(), (rhs - integrals.T @ rhs)[self._part]
-            solution[self._part] = self._solver.solve(jacobian, load, transposed=True)
-            return solution
-
+        blocks = [equation.block(x, u) for equation in self._equations]
         return Linearization(
             objective_x=objective["x"],
             objective_u=objective["u"],
@@ -108,8 +82,8 @@ class FormModel(Model):
             residual_u=residual["u"] + self._dummies,
             constraints_x=constraints["x"],
             constraints_u=constraints["u"],
-            solve=solve,
-            solve_transposed=solve_transposed,
+            solve=partial(substitute_forward, blocks),
+            solve_transposed=partial(substitute_backward, blocks),
             hessian=partial(self._hessian, x, u),
         )
 
@@ -119,8 +93,9 @@ class FormModel(Model):
             self._system.load(x, u)
             return
         self._system.controls.write(x)
-        owned(self._system.state)[:] = self._first_guess
-        self._system.state.x.scatter_forward()
+        for pde in self._pdes:
+            owned(pde.state.function)[:] = pde.first_guess
+            pde.state.function.x.scatter_forward()
 
     def per_constraint(self, values: Array) -> list[Array | float]:
         """A number for each Integral, on every rank, and this rank's entries for each Pointwise."""
@@ -161,38 +136,3 @@ class FormModel(Model):
             variable: SparseMatrix(layout, columns, [t for by, t in terms if by == variable])
             for variable, columns in self._layouts.items()
         }
-
-    def _padded(self, state: Array) -> Array:
-        return np.concatenate([state, np.zeros(self._system.states.owned - len(state))])
-
-    def _pde_residual(self, x: Array, state: Array) -> Array:
-        self._system.load(x, self._padded(state))
-        return self._pde.values()[self._part] + self._pde_dummies @ state
-
-    def _pde_jacobian(self, x: Array, state: Array) -> SparseMatrix:
-        self._system.load(x, self._padded(state))
-        return self._loaded_pde_jacobian()
-
-    def _loaded_pde_jacobian(self) -> SparseMatrix:
-        term = Term(self._free, self._pde_matrix(), self._free)
-        return SparseMatrix(self._pde_layout, self._pde_layout, [term]) + self._pde_dummies
-
-    def _counted_solve(self, jacobian: SparseMatrix, rhs: Array) -> Array:
-        self.counts.linear_solves += 1
-        return self._solver.solve(jacobian, rhs)
-
-    def _lifted_guess(self, x: Array) -> Array:
-        """The user's state, moved by one linearised step if it misses the boundary values.
-
-        Imposing them outright would put a kink in the first layer of cells.
-        """
-        function = self._system.state
-        state = np.where(self._system.dirichlet.is_fixed, 0.0, self._first_guess)
-        self._system.load(x, self._padded(state))
-        given = with_ghosts(function.function_space, self._first_guess)
-        jump = function.x.array - given
-        if not self._pde_layout.any(jump != 0):
-            return state
-        function.x.array[:] = given
-        residual = self._pde.values()[self._part] + self._free.add_back(self._pde_matrix() @ jump)
-        return state - self._counted_solve(self._loaded_pde_jacobian(), residual)

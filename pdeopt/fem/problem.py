@@ -12,8 +12,7 @@ from pdeopt.core.box import Box
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Model, ModelSource
 from pdeopt.fem.assembly import Compiler, owned
-from pdeopt.fem.controls import Control, Controls, same_space
-from pdeopt.fem.dirichlet import Dirichlet
+from pdeopt.fem.controls import Control, Controls
 from pdeopt.fem.functionals import (
     Constraint,
     Integral,
@@ -25,6 +24,7 @@ from pdeopt.fem.inner_product import control_product
 from pdeopt.fem.model import FormModel
 from pdeopt.fem.options import checked_options, try_options
 from pdeopt.fem.solution import SolutionFields
+from pdeopt.fem.states import options_of_each, ordered_states
 from pdeopt.fem.system import FormSystem
 from pdeopt.linalg.layout import Array, Gather, Mask
 from pdeopt.linalg.metric import Metric
@@ -40,19 +40,21 @@ class Problem(ModelSource):
     values that the control, the state and the other coefficients hold at that time.
 
     Args:
-        state: The Function that the PDE determines.
+        state: The Function that the PDE determines, or a list of them.
         control: A Function, a Constant, or a list of them. It may be the value of a Dirichlet
             condition. Entries that no form or condition touches keep their values.
-        residual: The PDE as a 1-form, linear or nonlinear in the state.
+        residual: The PDE as a 1-form, linear or nonlinear in the state. For a list of states, one
+            for each. They are solved in the order in which they depend on each other.
         objective: A 0-form, or an expression of `Integral`s.
-        bcs: The Dirichlet conditions on the state.
+        bcs: The Dirichlet conditions. If states share a space, a list of them for each state.
         bounds: (lower, upper), each a number, a Function or None. For a list of controls, one
             pair for all or a list of pairs.
         constraints: Comparisons of an `Integral` or a `Pointwise` with a limit.
         region: A measure such as `dx(2)`. Outside it, control Functions keep their values.
         inner_product: "L2", "H1" or a 2-form; for a list of controls, one for all or a list.
         petsc_options: Options for the state's linear (`ksp_`, `pc_`) and nonlinear (`snes_`)
-            solver. The default is Newton's method with MUMPS.
+            solver. The default is Newton's method with MUMPS. For a list of states, one dict for
+            all or a list.
         entity_maps: As for `fem.form`, if the control lives on a submesh.
 
     Raises:
@@ -62,47 +64,50 @@ class Problem(ModelSource):
     def __init__(
         self,
         *,
-        state: fem.Function,
+        state: fem.Function | Sequence[fem.Function],
         control: Control | Sequence[Control],
-        residual: ufl.Form,
+        residual: ufl.Form | Sequence[ufl.Form],
         objective: ufl.Form | Integral,
-        bcs: Sequence[fem.DirichletBC] = (),
+        bcs: Sequence[fem.DirichletBC] | Sequence[Sequence[fem.DirichletBC]] = (),
         bounds: Any = None,
         constraints: Sequence[Constraint] = (),
         region: ufl.Measure | None = None,
         inner_product: str | ufl.Form | Sequence[str | ufl.Form] = "L2",
-        petsc_options: Options | None = None,
+        petsc_options: Options | Sequence[Options | None] | None = None,
         entity_maps: Sequence[EntityMap] = (),
     ) -> None:
         self.state, self.control, self.bounds = state, control, bounds
         self.constraints = tuple(_as_list(constraints))
-        _check_unknowns(state, _as_list(control))
+        self._states = _as_list(state)
+        _check_unknowns(self._states, _as_list(control))
         self.petsc_options = petsc_options or {}
-        if options := checked_options(self.petsc_options):
-            try_options(options, state.function_space.mesh.comm)
-        _check_residual(residual, state)
+        mesh = self._states[-1].function_space.mesh
+        for options in filter(None, self._options()):
+            try_options(options, mesh.comm)
+        residuals = list(residual) if isinstance(residual, list | tuple) else [residual]
+        pdes = ordered_states(self._states, residuals, _as_list(bcs))
         _check_constraints(self.constraints)
         if not (isinstance(objective, Integral) or is_uniform_scalar(objective)):
             require_rank(objective, 0, "The objective")
         if region is not None and not isinstance(region, ufl.Measure):
             raise ProblemError("`region` must be a measure, such as dx(2).")
 
-        self._controls = Controls(_as_list(control), state.function_space.mesh)
+        self._controls = Controls(_as_list(control), mesh)
         self._check_start()
         self._controls.bounds(bounds)
         require_compiler()
         compiler = Compiler(entity_maps)
         self._system = FormSystem(
-            state,
+            pdes,
             self._controls,
-            residual=residual,
-            dirichlet=Dirichlet(state, _as_list(bcs)),
             objective=as_integral(objective),
             constraints=self.constraints,
             compiler=compiler,
         )
-        if self._system.state_unknowns[0] not in self._system.equations[0].jacobians:
-            raise ProblemError("The residual does not depend on the state.")
+        for pde, rows in zip(pdes, self._system.equations, strict=False):
+            if not any(unknown.function is pde.function for unknown in rows.jacobians):
+                raise ProblemError(f"The residual does not depend on {pde.label}.")
+        self._state_size = sum(part.size for part in self._system.states.parts[: len(pdes)])
         self._metric, self._is_free = self._inner_product(inner_product, region, compiler)
         self._bounds()
         self._limits()
@@ -110,8 +115,10 @@ class Problem(ModelSource):
     def _model(self) -> Model:
         """A Model that starts from the present values."""
         self._check_start()
-        options = checked_options(self.petsc_options)
-        return FormModel(self._system, self._bounds(), self._limits(), options)
+        return FormModel(self._system, self._bounds(), self._limits(), self._options())
+
+    def _options(self) -> list[dict[str, object]]:
+        return list(map(checked_options, options_of_each(self.petsc_options, len(self._states))))
 
     def _fields(self, multipliers: Sequence[Array]) -> SolutionFields:
         """The present solution, for output."""
@@ -125,7 +132,7 @@ class Problem(ModelSource):
                     f"{self._controls.label(number)} starts with NaN or infinity. "
                     "Give it finite values: they are the start."
                 )
-        if not layout.finite(owned(self.state)):
+        if not layout.finite(*map(owned, self._states)):
             raise ProblemError("The state starts with NaN or infinity. Set it to a finite guess.")
 
     def _inner_product(
@@ -195,9 +202,12 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if is_many else [value]
 
 
-def _check_unknowns(state: Any, controls: Sequence[Any]) -> None:
-    if not isinstance(state, fem.Function):
-        raise ProblemError(f"The state must be a fem.Function, not a {type(state).__name__}.")
+def _check_unknowns(states: Sequence[Any], controls: Sequence[Any]) -> None:
+    for number, state in enumerate(states or [None]):
+        if not isinstance(state, fem.Function):
+            raise ProblemError(f"The state must be a fem.Function, not a {type(state).__name__}.")
+        if any(state is other for other in states[:number]):
+            raise ProblemError("A state is listed twice.")
     if not controls:
         raise ProblemError("There is no control. Give a Function, a Constant or a list of them.")
     for number, control in enumerate(controls):
@@ -205,9 +215,9 @@ def _check_unknowns(state: Any, controls: Sequence[Any]) -> None:
             raise ProblemError(
                 f"A control must be a fem.Function or fem.Constant, not a {type(control).__name__}."
             )
-        if any(control is other for other in (state, *controls[:number])):
+        if any(control is other for other in (*states, *controls[:number])):
             raise ProblemError("A control is listed twice, or is the state as well.")
-    for unknown in (state, *controls):
+    for unknown in (*states, *controls):
         if unknown.dtype != np.float64:
             raise ProblemError(f"The state and the controls must be float64, not {unknown.dtype}.")
         if isinstance(unknown, fem.Function) and unknown.function_space.component():
@@ -215,14 +225,6 @@ def _check_unknowns(state: Any, controls: Sequence[Any]) -> None:
                 "A state or control cannot be a view made by `.sub()`. Give the whole Function, "
                 "and hold a part of a control still by equal bounds."
             )
-
-
-def _check_residual(residual: ufl.Form, state: fem.Function) -> None:
-    require_rank(residual, 1, "The residual")
-    if not all(same_space(test, state) for test in residual.arguments()):
-        raise ProblemError("The residual's test function must be in the state's space.")
-    if residual.arguments()[0].number() != 0:
-        raise ProblemError("The residual needs a TestFunction, but has a TrialFunction.")
 
 
 def _check_constraints(constraints: Sequence[object]) -> None:

@@ -20,12 +20,14 @@ class SolutionFields:
     Attributes:
         controls: The control Functions by name.
         constraints: The name and the values of each pointwise constraint, by its number.
-        everything: Those, the state, and the multipliers per unit volume, by name.
+        everything: Those, the states, and the multipliers per unit volume, by name.
+        solid: The density whose part above one half is the design, if the problem names one.
     """
 
     controls: dict[str, fem.Function]
     constraints: dict[int, tuple[str, fem.Function]]
     everything: dict[str, fem.Function]
+    solid: fem.Function | None = None
 
     @classmethod
     def of(
@@ -45,7 +47,8 @@ class SolutionFields:
 
         functions = [c for c in system.controls.given if isinstance(c, fem.Function)]
         controls = dict(named(name_of(control, "control"), control) for control in functions)
-        named(name_of(system.state, "state"), system.state)
+        for pde in system.pdes:
+            named(name_of(pde.function, "state"), pde.function)
 
         values, volumes = {}, system.outputs.split(system.refresh())
         for number, constraint in enumerate(constraints):

@@ -1,5 +1,6 @@
 """Solves with the state equation and its Jacobian, factoring as seldom as possible."""
 
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -11,6 +12,7 @@ from pdeopt.linalg.layout import EPSILON, Array, Stack
 from pdeopt.linalg.solver import LinearSolveError, Options, SparseSolver, is_symmetric
 from pdeopt.linalg.sparse import SparseMatrix
 
+_ROUNDING = 1e-13
 _SINGULAR = (
     "the state operator is singular, as it is when a rigid motion or a constant (a pressure's, "
     "say) is left free, or when a nonlinear term has no stiffness at the state's first guess"
@@ -28,6 +30,8 @@ class JacobianSolver:
         self._solver: SparseSolver | None = None
         self._factored: SparseMatrix | None = None
         self._is_vetted = False
+        self._solved: list[tuple[Array, Array]] = []  # The first and the last with these factors.
+        self._magnitudes = (SparseMatrix(layout, layout),) * 2
 
     @property
     def is_direct(self) -> bool:
@@ -36,13 +40,22 @@ class JacobianSolver:
 
     def solve(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
         """Solve with a Jacobian or its transpose."""
-        return self.factor(jacobian).solve(rhs, transposed=transposed)
+        solver = self.factor(jacobian)
+        if transposed and solver.symmetric:
+            for known in self._solved:
+                if (multiple := self._multiple_of(*known, rhs, jacobian)) is not None:
+                    return multiple
+        self._counts.linear_solves += 1
+        solution = solver.solve(rhs, transposed=transposed)
+        if not transposed:
+            self._solved = [*self._solved[:1], (rhs.copy(), solution.copy())]
+        return solution
 
     def factor(self, jacobian: SparseMatrix) -> SparseSolver:
         """A solver for this Jacobian: the one at hand if the matrix has not changed."""
         if self._solver is not None and self._holds(jacobian):
             return self._solver
-        self._factored = None
+        self._factored, self._solved = None, []
         if self._solver is None or self._solver.symmetric:
             symmetric = is_symmetric(jacobian)
             if self._solver is None or not symmetric:
@@ -69,6 +82,25 @@ class JacobianSolver:
         self._is_vetted = True
         self._factored = jacobian
         return self._solver
+
+    def _multiple_of(
+        self, load: Array, solution: Array, rhs: Array, jacobian: SparseMatrix
+    ) -> Array | None:
+        """The solution, if `rhs` is a multiple of an earlier load up to rounding in each entry.
+
+        That is what makes a problem self-adjoint. It holds for the second-order adjoints too.
+        """
+        overlap, square, size = self._layout.total([rhs @ load, load @ load, rhs @ rhs])
+        factor = overlap / square if square else 0.0
+        if not factor * overlap > (1 - 1e-6) * size:
+            return None
+        defect, multiple = np.abs(rhs - factor * load), factor * solution
+        if self._layout.any(defect > _ROUNDING * np.abs(rhs)):  # The load may have been J u.
+            if self._magnitudes[0] is not jacobian:
+                self._magnitudes = jacobian, abs(jacobian)
+            if self._layout.any(defect > _ROUNDING * (self._magnitudes[1] @ np.abs(multiple))):
+                return None
+        return multiple
 
     def _holds(self, jacobian: SparseMatrix) -> bool:
         known = self._factored

@@ -1,9 +1,9 @@
 """A problem's forms, differentiated and compiled once, as functions of the vectors x and u.
 
-The vector u holds the state's degrees of freedom, then one entry for each integral that enters
-the problem nonlinearly. Giving such an integral an equation of its own, t - ∫g = 0, keeps every
-second derivative sparse. An entry of u under a Dirichlet condition is a dummy that stays zero:
-the Function takes its value from the condition, and the nodal blocks survive for multigrid.
+The vector u holds the degrees of freedom of each state, then one entry for each integral that
+enters the problem nonlinearly. Giving such an integral an equation of its own, t - ∫g = 0, keeps
+every second derivative sparse. An entry of u under a Dirichlet condition is a dummy that stays
+zero: the Function takes its value from the condition, and the nodal blocks survive for multigrid.
 """
 
 from collections.abc import Sequence
@@ -16,9 +16,9 @@ from pdeopt.core.errors import ProblemError
 from pdeopt.fem import forms
 from pdeopt.fem.assembly import Compiler, ScalarForm, VectorForm, inputs_of, owned, owned_size
 from pdeopt.fem.controls import Controls
-from pdeopt.fem.dirichlet import Dirichlet
 from pdeopt.fem.functionals import Constraint, Integral, Pointwise
 from pdeopt.fem.partials import Objective, Rows, Unknown, gather_into
+from pdeopt.fem.states import State
 from pdeopt.linalg.layout import Array, Layout, Stack
 
 
@@ -26,24 +26,24 @@ class FormSystem:
     """The objective, residual and constraints with their derivatives. Collective.
 
     Attributes:
-        states: The layout of u and R: the state, then each inner integral.
+        pdes: The states, each after those that its equation holds.
+        states: The layout of u and R: each state, then each inner integral.
         outputs: The layout of c, with a part for each constraint.
-        controlled: For each owned degree of freedom of the state, the entry of x that sets it.
+        is_fixed: For each entry of u, whether it is a dummy.
+        controlled: For each entry of u, the entry of x that sets its degree of freedom, or -1.
     """
 
     def __init__(
         self,
-        state: fem.Function,
+        pdes: Sequence[State],
         controls: Controls,
         *,
-        residual: ufl.Form,
-        dirichlet: Dirichlet,
         objective: Integral,
         constraints: Sequence[Constraint],
         compiler: Compiler,
     ) -> None:
-        self.state, self.controls, self.dirichlet = state, controls, dirichlet
-        self._compiler, self._mesh = compiler, state.function_space.mesh
+        self.pdes, self.controls = pdes, controls
+        self._compiler, self._mesh = compiler, pdes[-1].function.function_space.mesh
         self._uniform = forms.uniform_space(self._mesh)
         self._dx = ufl.dx(self._mesh, degree=0)
         quantities = [constraint.quantity for constraint in constraints]
@@ -56,21 +56,23 @@ class FormSystem:
         needs_volume = any(not isinstance(each.rest, float) or each.rest for each in integrals)
         self._volume = ScalarForm(1 * self._dx, compiler) if needs_volume else None
 
-        self.states = self._stack([state.function_space, *(self._uniform for _ in inner)])
-        self.controlled = dirichlet.controlling_entries(controls)
-        self.state_unknowns = self._state_unknowns(list(inner_values.values()))
-        self._unknowns = [*controls.unknowns, *self.state_unknowns]
+        functions = [*(pde.function for pde in pdes), *inner_values.values()]
+        self.states = self._stack([function.function_space for function in functions])
+        self.is_fixed = np.zeros(self.states.owned, dtype=bool)
+        self.controlled = np.full(self.states.owned, -1)
+        for pde, part in zip(pdes, self.states.slices, strict=False):
+            self.is_fixed[part] = pde.dirichlet.is_fixed
+            self.controlled[part] = pde.dirichlet.controlling_entries(controls)
+        self.state_unknowns = list(map(self._state_unknown, functions, self.states.slices))
+        self.unknowns = [*controls.unknowns, *self.state_unknowns]
 
+        residuals = [self._prepared(pde.residual, "The residual") for pde in pdes]
         definitions = [self._as_row(Integral(-form) + symbol) for symbol, form in inner.items()]
         self.equations = [
-            Rows(form, unknown.sources["u"], self._unknowns, compiler)
-            for form, unknown in zip(
-                [self._prepared(residual, "The residual"), *definitions],
-                self.state_unknowns,
-                strict=True,
-            )
+            Rows(form, unknown.sources["u"], self.unknowns, compiler)
+            for form, unknown in zip(residuals + definitions, self.state_unknowns, strict=True)
         ]
-        self.objective = Objective(self._as_form(objective), self._unknowns, compiler)
+        self.objective = Objective(self._as_form(objective), self.unknowns, compiler)
 
         spaces = [q.space if isinstance(q, Pointwise) else self._uniform for q in quantities]
         self.outputs = self._stack(spaces)
@@ -84,7 +86,7 @@ class FormSystem:
                 if isinstance(quantity, Pointwise)
                 else self._as_row(quantity),
                 gather_into(space, self.outputs, self.outputs.indices[self.outputs.slices[n]]),
-                self._unknowns,
+                self.unknowns,
                 compiler,
             )
             for n, (quantity, space) in enumerate(zip(quantities, spaces, strict=True))
@@ -96,11 +98,11 @@ class FormSystem:
         return [self.objective.form, *(rows.form for rows in self.equations + self.constraints)]
 
     def data(self) -> list[Array]:
-        """Views of all that the user may change, besides the state and the controls."""
-        functions = [unknown.function for unknown in self._unknowns]
+        """Views of all that the user may change, besides the states and the controls."""
+        functions = [unknown.function for unknown in self.unknowns]
         arrays = [array for form in self.forms for array in inputs_of(form, besides=functions)]
         controls = [c.x.array if hasattr(c, "x") else c.value for c in self.controls.given]
-        values = self.dirichlet.data()
+        values = [array for pde in self.pdes for array in pde.dirichlet.data()]
         return arrays + [a for a in values if not any(np.shares_memory(a, c) for c in controls)]
 
     def refresh(self) -> Array:
@@ -117,24 +119,21 @@ class FormSystem:
         self.controls.write(x)
         for unknown in self.state_unknowns:
             unknown.function.x.array[:] = unknown.sources["u"](u)
-        self.dirichlet.impose()
+        for pde in self.pdes:
+            pde.dirichlet.impose()
 
     def _stack(self, spaces: Sequence[fem.FunctionSpace]) -> Stack:
         comm = self._mesh.comm
         return Stack(comm, [Layout(comm, owned_size(space)) for space in spaces])
 
-    def _state_unknowns(self, inner_values: Sequence[fem.Function]) -> list[Unknown]:
-        space, layout = self.state.function_space, self.states
-        numbers = [layout.indices[part] for part in layout.slices]
-        free = np.where(self.dirichlet.is_fixed, -1, numbers[0])
-        state = Unknown(self.state, {"u": gather_into(space, layout, free)})
-        if layout.any(self.controlled >= 0):
-            from_x = gather_into(space, self.controls.layout, self.controlled)
-            state = Unknown(self.state, {**state.sources, "x": from_x})
-        return [state] + [
-            Unknown(value, {"u": gather_into(self._uniform, layout, number)})
-            for value, number in zip(inner_values, numbers[1:], strict=True)
-        ]
+    def _state_unknown(self, function: fem.Function, part: slice) -> Unknown:
+        space, controlled = function.function_space, self.controlled[part]
+        free = np.where(self.is_fixed, -1, self.states.indices)[part]
+        from_u = gather_into(space, self.states, free)
+        if not self.states.any(controlled >= 0):
+            return Unknown(function, {"u": from_u})
+        from_x = gather_into(space, self.controls.layout, controlled)
+        return Unknown(function, {"u": from_u, "x": from_x})
 
     def _prepared(self, form: ufl.Form, what: str) -> ufl.Form:
         prepared = forms.substituted(forms.with_fixed_quadrature(form), self._stand_ins)
@@ -146,7 +145,7 @@ class FormSystem:
 
     def _refuse_views(self, form: ufl.Form, what: str) -> None:
         """UFL takes `w.sub(0)` for data that has nothing to do with w, and its derivative for 0."""
-        unknowns = [self.state, *(unknown.function for unknown in self.controls.unknowns)]
+        unknowns = [unknown.function for unknown in self.unknowns]
         if self.states.any(
             any(
                 coefficient is not unknown

@@ -1,0 +1,144 @@
+"""The equations of a FormSystem, one by one, with what it takes to solve each."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+
+from pdeopt.core.equations import Block, Equation, Kind
+from pdeopt.core.errors import StateSolveError
+from pdeopt.core.model import Counts
+from pdeopt.fem.assembly import field_numbers, owned, with_ghosts
+from pdeopt.fem.newton import Newton
+from pdeopt.fem.state_solver import JacobianSolver
+from pdeopt.fem.system import FormSystem
+from pdeopt.linalg.layout import Array, Gather, Indices, Stack
+from pdeopt.linalg.solver import LinearSolveError, Options
+from pdeopt.linalg.sparse import SparseMatrix, Term
+
+
+class _FormEquation(Equation):
+    """The rows that one form gives, numbered by themselves."""
+
+    layout: Stack
+
+    def __init__(self, system: FormSystem, number: int) -> None:
+        self._system, self._rows = system, system.equations[number]
+        self._unknown = system.state_unknowns[number]
+        self.part = system.states.slices[number]
+        self.layout = Stack(system.states.comm, [system.states.parts[number]])
+        self._is_fixed = system.is_fixed[self.part]
+        numbers = np.where(self._is_fixed, -1, self.layout.indices)
+        local: Indices = with_ghosts(self._unknown.function.function_space, numbers).astype(int)
+        self._free = Gather(self.layout, local)
+
+    def residual(self, x: Array, u: Array) -> Array:
+        """Assemble the rows."""
+        self._system.load(x, u)
+        return self._rows.values()[self.part] + self._is_fixed * u[self.part]
+
+    def _coupling(self) -> SparseMatrix | None:
+        terms = [
+            Term(self._free, matrix(), unknown.sources["u"])
+            for unknown, matrix in self._rows.jacobians.items()
+            if unknown is not self._unknown and "u" in unknown.sources
+        ]
+        return SparseMatrix(self.layout, self._system.states, terms) if terms else None
+
+
+class IntegralEquation(_FormEquation):
+    """t − ∫g = 0, which defines an inner integral."""
+
+    kind = Kind.EXPLICIT
+
+    def block(self, x: Array, u: Array) -> Block:
+        """The identity, beside the derivative of −∫g."""
+        self._system.load(x, u)
+        identity = SparseMatrix.diagonal_of(self.layout, np.ones(self.layout.owned))
+        return Block(self.part, identity, self._coupling(), np.copy, np.copy)
+
+    def root(self, x: Array, u: Array) -> Array:
+        """The value of the integral."""
+        return -self.residual(x, self.replaced(u, 0.0))
+
+
+class Pde(_FormEquation):
+    """The equation of one state, with its own factors."""
+
+    def __init__(self, system: FormSystem, number: int, options: Options, counts: Counts) -> None:
+        super().__init__(system, number)
+        self.state, self._options = system.pdes[number], options
+        function = self.state.function
+        self.first_guess = owned(function).copy()
+        self._matrix = self._rows.jacobians[self._unknown]
+        self._dummies = SparseMatrix.diagonal_of(self.layout, 1.0 * self._is_fixed)
+        self._solver = JacobianSolver(self.layout, function.function_space, options, counts)
+        self._fields, _ = field_numbers(function.function_space)
+        self.is_direct = self._solver.is_direct
+
+        holds = self._matrix.form.coefficients()
+        if function in holds:
+            self.kind = Kind.NONLINEAR
+        else:
+            varies = any(unknown.function in holds for unknown in system.unknowns)
+            self.kind = Kind.LINEAR if varies else Kind.CONSTANT
+
+    def block(self, x: Array, u: Array) -> Block:
+        """Assemble the Jacobian. It is factored at the first solve."""
+        jacobian = self._jacobian(x, u)
+        solve = partial(self._solve, jacobian)
+        return Block(self.part, jacobian, self._coupling(), solve, partial(solve, transposed=True))
+
+    def root(self, x: Array, u: Array) -> Array:
+        """One solve if the equation is linear, and Newton's method if not."""
+        if self.kind is not Kind.NONLINEAR:
+            residual = self.residual(x, self.replaced(u, 0.0))
+            return -self._solve(self._jacobian(x, u), residual)
+        with self._named():
+            return Newton(
+                lambda state: self.residual(x, self.replaced(u, state)),
+                lambda state: self._jacobian(x, self.replaced(u, state)),
+                self._solver.solve,
+                layout=self.layout,
+                fields=self._fields,
+                options=self._options,
+            ).root(u[self.part])
+
+    def lifted_guess(self, x: Array, u: Array) -> Array:
+        """The user's state, moved by one linearised step if it misses the boundary values.
+
+        Imposing them outright would put a kink in the first layer of cells.
+        """
+        function = self.state.function
+        state = np.where(self._is_fixed, 0.0, self.first_guess)
+        self._system.load(x, self.replaced(u, state))
+        given = with_ghosts(function.function_space, self.first_guess)
+        jump = function.x.array - given
+        if not self.layout.any(jump != 0):
+            return state
+        function.x.array[:] = given
+        residual = self._rows.values()[self.part] + self._free.add_back(self._matrix() @ jump)
+        return state - self._solve(self._loaded_jacobian(), residual)
+
+    def _jacobian(self, x: Array, u: Array) -> SparseMatrix:
+        self._system.load(x, u)
+        return self._loaded_jacobian()
+
+    def _loaded_jacobian(self) -> SparseMatrix:
+        term = Term(self._free, self._matrix(), self._free)
+        return SparseMatrix(self.layout, self.layout, [term]) + self._dummies
+
+    def _solve(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
+        with self._named():
+            return self._solver.solve(jacobian, rhs, transposed=transposed)
+
+    @contextmanager
+    def _named(self) -> Iterator[None]:
+        """Say which of several equations has failed."""
+        try:
+            yield
+        except (StateSolveError, LinearSolveError) as error:
+            if len(self._system.pdes) == 1:
+                raise
+            raise type(error)(f"in the equation of {self.state.label}, {error}") from error
