@@ -14,6 +14,7 @@ from matplotlib.image import imread
 from pdeopt.core.errors import on_root
 from pdeopt.io import pictures
 from pdeopt.io.render import colour_scale
+from pdeopt.io.stl import write_stl
 
 COMM = MPI.COMM_WORLD
 
@@ -63,8 +64,12 @@ def test_every_kind_of_field(shared_tmp_path, monkeypatch, pyvista_dies):
     cube = dolfinx.mesh.create_unit_cube(COMM, 2, 2, 2)
     strip = dolfinx.mesh.create_rectangle(COMM, [(0, 0), (8, 1)], (8, 2))
     mixed = basix.ufl.mixed_element([basix.ufl.element("P", "triangle", 1)] * 2)
+    height = field(cube, ("P", 1), lambda x: x[2])
+    write_stl(shared_tmp_path / "slab.stl", height)
     fields = {
         "corner": corner(),
+        "density": pictures.Solid(corner()),
+        "body": pictures.Solid(height, shared_tmp_path / "slab.stl"),
         "line": field(line, ("P", 2), lambda x: x[0] ** 2),
         "solid": field(cube, ("P", 1, (3,)), lambda x: x),
         "mixed": fem.Function(fem.functionspace(strip, mixed)),
@@ -79,9 +84,10 @@ def test_every_kind_of_field(shared_tmp_path, monkeypatch, pyvista_dies):
     assert_shows_the_corner(folder / "corner.png")
     assert len(pixels(folder / "line.png", 0.3)) > 1000
     assert len(pixels(folder / "mixed.png", 0.5)) > 100_000
-    for name, shade in [("solid", (1.0, 1.0, 1.0)), ("nowhere", (0.85, 0.85, 0.85))]:
+    for name, shade in [("solid", 1.0), ("nowhere", 0.85), ("body", 1.0), ("density", 1.0)]:
         share = np.mean(abs(imread(folder / f"{name}.png")[..., :3] - shade).max(axis=2) < 0.01)
-        assert 0.2 < share < 0.8
+        assert 0.2 < share < 0.85
+    assert 0.15 < np.mean(imread(folder / "density.png")[..., :3] < 0.01) < 0.25
 
 
 @pytest.mark.parallel

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 from dolfinx import fem
@@ -20,8 +21,16 @@ _SCRIPT = Path(__file__).with_name("render.py")
 _SECONDS = 300  # a broken graphics driver may hang as well as crash
 
 
-def draw(pictures: Mapping[Path, tuple[str, fem.Function]]) -> list[Path]:
-    """Draw each function under its title to a PNG file. Collective.
+@dataclass(frozen=True)
+class Solid:
+    """A density to be drawn as a body: its STL file, or else black for 1 and white for 0."""
+
+    density: fem.Function
+    stl: Path | None = None
+
+
+def draw(pictures: Mapping[Path, tuple[str, fem.Function | Solid]]) -> list[Path]:
+    """Draw each function or solid under its title to a PNG file. Collective.
 
     Starting the renderer costs more than a picture does, so ask for all of them in one call.
     PyVista draws them, or Matplotlib where PyVista cannot. If both fail, there is a warning.
@@ -31,8 +40,8 @@ def draw(pictures: Mapping[Path, tuple[str, fem.Function]]) -> list[Path]:
     """
     if not pictures:
         return []
-    first, (_, function) = next(iter(pictures.items()))
-    comm = function.function_space.mesh.comm
+    first, (_, subject) = next(iter(pictures.items()))
+    comm = (subject.density if isinstance(subject, Solid) else subject).function_space.mesh.comm
 
     def make_scratch() -> Path:
         for path in pictures:
@@ -44,8 +53,8 @@ def draw(pictures: Mapping[Path, tuple[str, fem.Function]]) -> list[Path]:
     scratch = on_root(comm, make_scratch)
     try:
         jobs = {
-            path: (title, write_fields(scratch / str(i), {"part": function})[0])
-            for i, (path, (title, function)) in enumerate(pictures.items())
+            path: (title, *_source(scratch / str(i), subject), scratch / f"{i}.png")
+            for i, (path, (title, subject)) in enumerate(pictures.items())
         }
         missing, reason = on_root(comm, lambda: _render(jobs))
     finally:
@@ -57,7 +66,16 @@ def draw(pictures: Mapping[Path, tuple[str, fem.Function]]) -> list[Path]:
     return [path for path in pictures if path not in missing]
 
 
-def _render(jobs: dict[Path, tuple[str, Path]]) -> tuple[list[Path], str]:
+def _source(folder: Path, subject: fem.Function | Solid) -> tuple[str, Path]:
+    """The style of the picture, and the file that the renderer reads."""
+    if not isinstance(subject, Solid):
+        return "field", write_fields(folder, {"part": subject})[0]
+    if subject.stl is None:
+        return "density", write_fields(folder, {"part": subject.density})[0]
+    return "body", subject.stl
+
+
+def _render(jobs: dict[Path, tuple[str, str, Path, Path]]) -> tuple[list[Path], str]:
     """Try each renderer on what is left. Give the pictures still missing, and the last error."""
     missing, reason = list(jobs), ""
     for renderer in ("pyvista", "matplotlib"):

@@ -1,6 +1,7 @@
-"""The program that `pictures.draw` runs: VTK files in, PNG files out.
+"""The program that `pictures.draw` runs: VTK or STL files in, PNG files out.
 
-Its argument names the renderer, and its input is a JSON list of (picture, title, VTK file).
+Its argument names the renderer, and its input is a JSON list of (picture, title, style, source,
+draft). The style is "field", "density" (black for 1, white for 0) or "body" (a closed surface).
 Matplotlib always sets the title and the colour bar; the renderer draws the body.
 """
 
@@ -18,7 +19,7 @@ import pyvista
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Colormap, LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import Affine2DBase, ScaledTranslation
@@ -26,33 +27,46 @@ from numpy.typing import NDArray
 
 type Values = NDArray[np.float64]
 # Draws a surface, coloured by its array "shade" in [0, 1], and gives the height over the width.
-type Renderer = Callable[[Axes, pyvista.PolyData], float]
+type Renderer = Callable[[Axes, pyvista.PolyData, Colormap], float]
 
 _COLOURS = matplotlib.colormaps["viridis"].with_extremes(bad="0.85")
+_GREYS = matplotlib.colormaps["gray_r"].with_extremes(bad="tab:red")
+_FAR_TO_NEAR = LinearSegmentedColormap.from_list("depth", ["#6c8db5", "#d5e6f7"])
 _INCHES, _DPI = 6.0, 160
 
 
-def picture(path: Path, title: str, source: Path, renderer: Renderer) -> None:
+def picture(path: Path, title: str, style: str, source: Path, renderer: Renderer) -> None:
     """Draw the fields in `source`, one above another: a mixed function has several."""
     grid = pyvista.read(source)
-    names = sorted(grid.array_names)
+    names = ["part"] if style == "body" else sorted(grid.array_names)
     figure = Figure(figsize=(_INCHES, _INCHES * len(names)))
     top = 1.0
     for name in names:
         axes = figure.add_axes((0, 0, 1, 1))
-        values = np.asarray(grid[name])
-        label = title + name.removeprefix("part") + (" (magnitude)" if values.ndim > 1 else "")
-        height = _panel(axes, grid, name, renderer) / len(names)
+        label = title + name.removeprefix("part")
+        if style == "body":
+            height = _body(axes, grid, renderer)
+        else:
+            label += " (magnitude)" if grid[name].ndim > 1 else ""
+            height = _panel(axes, grid, name, style, renderer) / len(names)
         axes.set_title(label, fontsize=14, pad=12, parse_math=False)
         axes.set_position((0, top - height, 1, height))
         top -= height + 0.2 / len(names)
-    # Renamed when whole: the parent takes a picture's existence for success.
-    draft = source.with_suffix(".png")
-    figure.savefig(draft, dpi=_DPI, facecolor="white", bbox_inches="tight", pad_inches=0.2)
-    shutil.move(draft, path)
+    figure.savefig(path, dpi=_DPI, facecolor="white", bbox_inches="tight", pad_inches=0.2)
 
 
-def _panel(axes: Axes, grid: pyvista.UnstructuredGrid, name: str, renderer: Renderer) -> float:
+def _body(axes: Axes, surface: pyvista.PolyData, renderer: Renderer) -> float:
+    """Draw a closed surface, darker with distance so that struts stand out from those behind."""
+    surface.points = surface.points.astype(np.float64)
+    nearness = surface.points @ _view(surface)[0][2]
+    surface.point_data["shade"] = (nearness - nearness.min()) / np.ptp(nearness)
+    axes.set_axis_off()
+    return float(np.clip(renderer(axes, surface, _FAR_TO_NEAR), 0.05, 1.0))
+
+
+def _panel(
+    axes: Axes, grid: pyvista.UnstructuredGrid, name: str, style: str, renderer: Renderer
+) -> float:
     """Draw one field, and give the height that it needs as a fraction of the width."""
     curved = grid.celltypes[0] >= pyvista.CellType.LAGRANGE_CURVE
     surface = grid.extract_surface(algorithm="dataset_surface", nonlinear_subdivision=1 + curved)
@@ -65,12 +79,26 @@ def _panel(axes: Axes, grid: pyvista.UnstructuredGrid, name: str, renderer: Rend
         data["shade"] = values
         return _graph(axes, surface, int(extent.argmax()))
 
-    scale = colour_scale(values)
+    is_density = style == "density"
+    scale, colours = (Normalize(0, 1), _GREYS) if is_density else (colour_scale(values), _COLOURS)
     data["shade"] = np.ma.filled(scale(values), np.nan)
     axes.set_axis_off()
-    height = float(np.clip(renderer(axes, surface), 0.05, 1.0))
-    _colour_bar(axes, scale, height)
+    height = float(np.clip(renderer(axes, surface, colours), 0.05, 1.0))
+    if is_density:
+        _outline(axes, surface)
+    else:
+        _colour_bar(axes, scale, height)
     return height
+
+
+def _outline(axes: Axes, surface: pyvista.PolyData) -> None:
+    """The edge of the domain, without which its void would merge with the page."""
+    edges = surface.clean(tolerance=1e-6, absolute=False).extract_feature_edges(
+        feature_edges=False, manifold_edges=False, non_manifold_edges=False
+    )
+    points = edges.points @ _view(surface)[0][:2].T
+    segments = list(points[edges.lines.reshape(-1, 3)[:, 1:]])
+    axes.add_collection(LineCollection(segments, colors="0.6", lw=0.8, clip_on=False), False)
 
 
 def colour_scale(values: Values) -> Normalize:
@@ -147,29 +175,34 @@ def _view(surface: pyvista.PolyData) -> tuple[Values, bool]:
     return frame / np.linalg.norm(frame, axis=1, keepdims=True), False
 
 
-def with_pyvista(axes: Axes, surface: pyvista.PolyData) -> float:
+def with_pyvista(axes: Axes, surface: pyvista.PolyData, colours: Colormap) -> float:
     """Render off screen with OpenGL."""
     frame, flat = _view(surface)
     # Seen from +z at unit size: OpenGL's single precision loses parts far from the origin.
     points = (surface.points - surface.center) @ frame.T / surface.length
-    surface = surface.copy()
-    surface.points = points - (points.min(axis=0) + points.max(axis=0)) / 2
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
     size = np.ptp(points, axis=0)[:2] + 0.01
+    low = frame[:2] @ surface.center + surface.length * (middle[:2] - size / 2)
+    high = low + surface.length * size
+    surface = surface.copy()
+    surface.points = points - middle
     pixels = np.ceil(_INCHES * _DPI * size / size.max()).astype(int)
 
+    # Shadows falsify the colours of a field, but they are all that shows the form of a body.
+    ambient = 0.25 if colours is _FAR_TO_NEAR else 0.55
     plotter = pyvista.Plotter(off_screen=True, window_size=pixels.tolist(), lighting="none")
     plotter.add_light(pyvista.Light(position=(0.1, 0.5, 1), light_type="camera light"))
     plotter.background_color = "white"
     plotter.add_mesh(
         surface,
         scalars="shade",
-        cmap=_COLOURS,
+        cmap=colours,
         clim=(0, 1),
-        nan_color=_COLOURS(np.nan)[:3],
+        nan_color=colours(np.nan)[:3],
         show_scalar_bar=False,
         lighting=not flat,
-        ambient=0.55,  # with the diffuse part, 1: unlit colours are those of the bar
-        diffuse=0.45,
+        ambient=ambient,
+        diffuse=1 - ambient,  # so that unlit colours are those of the bar
         line_width=6,
     )
     plotter.camera_position = [(0, 0, 2), (0, 0, 0), (0, 1, 0)]
@@ -180,27 +213,27 @@ def with_pyvista(axes: Axes, surface: pyvista.PolyData) -> float:
     plotter.close()
     if image.min() == image.max():
         raise RuntimeError("OpenGL drew nothing.")
-    axes.imshow(image)
+    axes.imshow(image, extent=(low[0], high[0], low[1], high[1]))
     return size[1] / size[0]
 
 
-def with_matplotlib(axes: Axes, surface: pyvista.PolyData) -> float:
+def with_matplotlib(axes: Axes, surface: pyvista.PolyData, colours: Colormap) -> float:
     """Paint the facets from back to front, with no need of OpenGL."""
     frame, flat = _view(surface)
     corners, shade = _simplices(surface)
     facets = (surface.points @ frame.T)[corners]
-    colours = _COLOURS(shade.mean(axis=1))
+    paint = colours(shade.mean(axis=1))
     order = np.argsort(facets[:, :, 2].mean(axis=1))
     outlines = list(facets[order, :, :2])
     if surface.n_lines:
-        axes.add_collection(LineCollection(outlines, colors=colours[order], lw=3, clip_on=False))
+        axes.add_collection(LineCollection(outlines, colors=paint[order], lw=3, clip_on=False))
     else:
         if not flat:
             normals = np.cross(facets[:, 1] - facets[:, 0], facets[:, 2] - facets[:, 0])
-            colours[:, :3] *= (
+            paint[:, :3] *= (
                 0.6 + 0.4 * abs(normals[:, 2:]) / np.linalg.norm(normals, axis=1)[:, None]
             )
-        axes.add_collection(PolyCollection(outlines, color=colours[order], lw=0.3))
+        axes.add_collection(PolyCollection(outlines, color=paint[order], lw=0.3))
     low, high = facets.min(axis=(0, 1)), facets.max(axis=(0, 1))
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     return (high[1] - low[1]) / (high[0] - low[0])
@@ -208,8 +241,10 @@ def with_matplotlib(axes: Axes, surface: pyvista.PolyData) -> float:
 
 if __name__ == "__main__":
     chosen = {"pyvista": with_pyvista, "matplotlib": with_matplotlib}[sys.argv[1]]
-    for target, heading, fields in json.load(sys.stdin):
+    for target, heading, kind, file, draft in json.load(sys.stdin):
         try:
-            picture(Path(target), heading, Path(fields), chosen)
+            picture(Path(draft), heading, kind, Path(file), chosen)
+            # Renamed when whole: the parent takes a picture's existence for success.
+            shutil.move(draft, target)
         except Exception:  # one failure must not cost the other pictures
             traceback.print_exc()

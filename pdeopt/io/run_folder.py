@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import tempfile
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from importlib import metadata
@@ -16,12 +17,14 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeopt.core.errors import ProblemError, on_root
 from pdeopt.fem.solution import SolutionFields
 from pdeopt.io.fields import write_fields
-from pdeopt.io.pictures import draw
+from pdeopt.io.pictures import Solid, draw
+from pdeopt.io.stl import write_stl
 from pdeopt.methods.result import Result
 
 FORMAT_VERSION = 1
@@ -29,6 +32,7 @@ FORMAT_VERSION = 1
 # Every name that a run may write. Nothing else in the folder is ever touched.
 _OURS = re.compile(
     r"result\.json|history\.csv|fields(_\d+)?\.(pvtu|\d+\.vtu)|(design(_\d+)?|constraint_\d+)\.png"
+    r"|solid\.(stl|png)"
 )
 
 
@@ -54,9 +58,24 @@ class RunFolder:
             return
         write_fields(self.path, fields.everything)
         designs = ["design.png", *(f"design_{n}.png" for n in range(1, len(fields.controls)))]
-        pictures = dict(zip(designs, fields.controls.items(), strict=False))
+        pictures: dict[str, tuple[str, fem.Function | Solid]] = {}
+        pictures |= dict(zip(designs, fields.controls.items(), strict=False))
         pictures |= {f"constraint_{n}.png": named for n, named in fields.constraints.items()}
+        if fields.solid is not None and (solid := self._write_solid(fields.solid)):
+            pictures["solid.png"] = ("solid", solid)
         draw({self.path / name: named for name, named in pictures.items()})
+
+    def _write_solid(self, density: fem.Function) -> Solid | None:
+        """Write the STL of a 3D design, and give what there is to draw."""
+        if density.function_space.mesh.topology.dim < 3:
+            return Solid(density)
+        path = self.path / "solid.stl"
+        try:
+            write_stl(path, density)
+        except ProblemError as error:  # a design with no solid must not cost the run its result
+            warnings.warn(f"Could not write {path.name}. {error}", RuntimeWarning, stacklevel=3)
+            return None
+        return Solid(density, path)
 
     def _earlier_files(self) -> list[Path]:
         return sorted(path for path in self.path.iterdir() if _OURS.fullmatch(path.name))
