@@ -15,6 +15,7 @@ from pdeopt.fem.assembly import Compiler, owned
 from pdeopt.fem.controls import Control, Controls
 from pdeopt.fem.functionals import (
     Constraint,
+    Expression,
     Integral,
     as_integral,
     is_uniform_scalar,
@@ -23,7 +24,7 @@ from pdeopt.fem.functionals import (
 from pdeopt.fem.inner_product import control_product
 from pdeopt.fem.model import FormModel
 from pdeopt.fem.options import checked_options, try_options
-from pdeopt.fem.solution import SolutionFields
+from pdeopt.fem.solution import SolutionFields, mesh_of
 from pdeopt.fem.states import options_of_each, ordered_states
 from pdeopt.fem.system import FormSystem
 from pdeopt.linalg.layout import Array, Gather, Mask
@@ -56,6 +57,8 @@ class Problem(ModelSource):
             solver. The default is Newton's method with MUMPS. For a list of states, one dict for
             all or a list.
         entity_maps: As for `fem.form`, if the control lives on a submesh.
+        solid: A density, as a Function or an expression. A run folder then holds a picture of the
+            part where it exceeds one half, and in 3D that part as STL.
 
     Raises:
         ProblemError: If the input cannot be right.
@@ -75,6 +78,7 @@ class Problem(ModelSource):
         inner_product: str | ufl.Form | Sequence[str | ufl.Form] = "L2",
         petsc_options: Options | Sequence[Options | None] | None = None,
         entity_maps: Sequence[EntityMap] = (),
+        solid: Expression | None = None,
     ) -> None:
         self.state, self.control, self.bounds = state, control, bounds
         self.constraints = tuple(_as_list(constraints))
@@ -91,6 +95,9 @@ class Problem(ModelSource):
             require_rank(objective, 0, "The objective")
         if region is not None and not isinstance(region, ufl.Measure):
             raise ProblemError("`region` must be a measure, such as dx(2).")
+        if solid is not None:
+            mesh_of(solid)
+        self._solid = solid
 
         self._controls = Controls(_as_list(control), mesh)
         self._check_start()
@@ -122,7 +129,7 @@ class Problem(ModelSource):
 
     def _fields(self, multipliers: Sequence[Array]) -> SolutionFields:
         """The present solution, for output."""
-        return SolutionFields.of(self._system, self.constraints, multipliers)
+        return SolutionFields.of(self._system, self.constraints, multipliers, self._solid)
 
     def _check_start(self) -> None:
         layout = self._controls.layout

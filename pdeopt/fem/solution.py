@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
+from pdeopt.core.errors import ProblemError
 from pdeopt.fem.assembly import owned
-from pdeopt.fem.functionals import Constraint, Pointwise
+from pdeopt.fem.functionals import Constraint, Expression, Pointwise
 from pdeopt.fem.system import FormSystem
 from pdeopt.linalg.layout import Array
 
@@ -31,7 +35,11 @@ class SolutionFields:
 
     @classmethod
     def of(
-        cls, system: FormSystem, constraints: Sequence[Constraint], multipliers: Sequence[Array]
+        cls,
+        system: FormSystem,
+        constraints: Sequence[Constraint],
+        multipliers: Sequence[Array],
+        solid: Expression | None = None,
     ) -> Self:
         """Collect the fields at the point that the user's Functions hold. Collective."""
         everything: dict[str, fem.Function] = {}
@@ -59,7 +67,27 @@ class SolutionFields:
                 values[number] = named(name, _function(pointwise.space, inside * value))
                 density = multipliers[number] / (inside * volumes[number])
                 named(f"multiplier of {name}", _function(pointwise.space, density))
-        return cls(controls, values, everything)
+        if solid is not None and not isinstance(solid, fem.Function):
+            _, solid = named("solid", _at_vertices(solid))
+        return cls(controls, values, everything, solid)
+
+
+def _at_vertices(expression: Expression) -> fem.Function:
+    space = fem.functionspace(mesh_of(expression), ("Lagrange", 1))
+    function = fem.Function(space)
+    function.interpolate(fem.Expression(expression, space.element.interpolation_points))
+    function.x.scatter_forward()
+    return function
+
+
+def mesh_of(solid: Expression) -> Mesh:
+    """The mesh of a density, which must be a scalar expression of Functions on one mesh."""
+    is_scalar = isinstance(solid, ufl.core.expr.Expr) and not solid.ufl_shape
+    functions = extract_coefficients(solid) if is_scalar else ()
+    meshes = {function.function_space.mesh for function in functions}
+    if len(meshes) != 1 or extract_arguments(solid):
+        raise ProblemError("`solid` must be a scalar Function, or an expression of Functions.")
+    return meshes.pop()
 
 
 def _function(space: fem.FunctionSpace, values: Array) -> fem.Function:
