@@ -1,5 +1,6 @@
 """The public names, which the package loads when the first of them is used."""
 
+import pdeopt.topology as topology
 from pdeopt.core.errors import ConvergenceWarning, ProblemError, StateSolveError
 from pdeopt.core.from_scipy import from_scipy
 from pdeopt.core.model import Hessian, Linearization, Model
@@ -8,13 +9,16 @@ from pdeopt.core.taylor import taylor_test
 from pdeopt.fem.functionals import Integral, Pointwise, exp, log
 from pdeopt.fem.problem import Problem
 from pdeopt.io.mesh import read_mesh
+from pdeopt.io.stl import write_stl
 from pdeopt.methods.auglag import AugLag
 from pdeopt.methods.homotopy import Homotopy
 from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.result import Result, Status
+from pdeopt.methods.rom import Rom
 from pdeopt.methods.tron import Tron
 from pdeopt.solve import minimize
+from pdeopt.stages import continuation
 
 __all__ = [
     "AugLag",
@@ -31,13 +35,17 @@ __all__ = [
     "ProblemError",
     "ReducedFunctional",
     "Result",
+    "Rom",
     "StateSolveError",
     "Status",
     "Tron",
+    "continuation",
     "exp",
     "from_scipy",
     "log",
     "minimize",
     "read_mesh",
     "taylor_test",
+    "topology",
+    "write_stl",
 ]

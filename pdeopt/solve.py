@@ -68,7 +68,7 @@ def minimize(
     model = model_of(problem)
     chosen, announcement = choose(method, model)
     max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
-    _check_settings(tol, max_iterations, callback)
+    check_settings(tol, max_iterations, callback)
     layout = model.bounds.layout
     folder = None if output is None else RunFolder(output, layout.comm, overwrite=overwrite)
     sizes = {"controls": layout.size, "constraints": model.limits.layout.size}
@@ -104,7 +104,8 @@ def minimize(
     return result
 
 
-def _check_settings(tol: object, max_iterations: object, callback: object) -> None:
+def check_settings(tol: object, max_iterations: object = 0, callback: object = None) -> None:
+    """Raise ProblemError unless these suit `minimize`."""
     if not (isinstance(tol, Real) and 0 < float(tol) < np.inf):
         raise ProblemError(f"tol must be a positive number, such as 1e-6, not {tol!r}.")
     if not (isinstance(max_iterations, Integral) and int(max_iterations) >= 0):

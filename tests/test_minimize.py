@@ -14,9 +14,9 @@ def test_auto_says_what_it_picked(constraint, method, capfd):
     assert capfd.readouterr().out.startswith(f"auto picks {method}, as")
 
 
-@pytest.mark.parametrize("method", ["tron", "lbfgs"])
+@pytest.mark.parametrize("method", ["tron", "rom", "lbfgs"])
 def test_a_method_that_cannot_take_a_problem_names_those_that_can(method):
-    with pytest.raises(po.ProblemError, match=r"bounds alone.*can: homotopy, auglag"):
+    with pytest.raises(po.ProblemError, match=r"takes bounds a.*can: homotopy, auglag"):
         po.minimize(sheet(), method)
 
 

@@ -52,18 +52,19 @@ def poisson(**others):
 def test_ten_hessian_products_cost_twenty_solves(build, monkeypatch):
     rf = po.ReducedFunctional(build())
     monkeypatch.delattr(ffcx.codegeneration.jit, "compile_forms")
-    x = rf.start + 1
-    rf.derivative(x)
+    x, multipliers = rf.start + 1, np.ones_like(rf.limits[0])
+    rf.derivative(x, multipliers)
     before = rf.counts
     for v in np.random.default_rng(0).normal(size=(10, len(x))):
-        rf.hessian(x, v)
+        rf.hessian(x, v, multipliers)
     assert spent(rf, before) == {"linear_solves": 20, "hessian_products": 10}
 
 
 def test_a_linear_state_is_factored_once_for_each_point():
     rf = po.ReducedFunctional(sheet())
     before = rf.counts
-    rf(rf.start), rf.derivative(rf.start), rf(rf.start), rf.derivative(rf.start)
+    for _ in range(2):
+        rf(rf.start), rf.derivative(rf.start, np.ones_like(rf.limits[0]))
     assert spent(rf, before) == {"state_solves": 1, "linear_solves": 2, "factorizations": 1}
 
 

@@ -155,9 +155,11 @@ def test_a_rise_is_accepted_only_against_an_earlier_and_larger_fall():
     assert lenient.ratio(-1.0, 2.0) == -0.5
 
 
-@pytest.mark.parametrize("name", ["tron", "lbfgs"])
-def test_constraints_are_refused(name):
-    with pytest.raises(po.ProblemError, match="bounds alone"):
+@pytest.mark.parametrize(
+    ("name", "reason"), [("tron", "one scalar constraint.* has 128"), ("lbfgs", "bounds alone")]
+)
+def test_constraints_are_refused(name, reason):
+    with pytest.raises(po.ProblemError, match=reason):
         po.minimize(sheet(), name)
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -27,16 +27,22 @@ class Block:
     Attributes:
         part: The equation's entries of R and of u.
         diagonal: The derivative by those entries.
-        coupling: The derivative by the rest of u, or None if there is none.
         solve: Solves with the diagonal block. The first call may factor it.
         solve_transposed: Solves with its transpose.
+        cycle: One pass of the preconditioner, and of its transpose, if the solves are iterative.
+        coupling: The derivative by the rest of u, or None if there is none.
     """
 
     part: slice
     diagonal: Operator
-    coupling: Operator | None
     solve: Apply
     solve_transposed: Apply
+    cycle: tuple[Apply, Apply] | None = None
+    coupling: Operator | None = None
+
+    def held_still(self) -> "Block":
+        """The block of a state that does not respond to anything."""
+        return Block(self.part, self.diagonal, np.zeros_like, np.zeros_like)
 
 
 class Equation(ABC):
@@ -59,8 +65,16 @@ class Equation(ABC):
         """Its entries of R."""
 
     @abstractmethod
+    def diagonal(self, x: Array, u: Array) -> Block:
+        """Its block of ∂R/∂u, without the coupling."""
+
+    def coupling(self, x: Array, u: Array) -> Operator | None:
+        """Its derivative by the parts of u that come before it."""
+        return None
+
     def block(self, x: Array, u: Array) -> Block:
         """Its rows of ∂R/∂u."""
+        return replace(self.diagonal(x, u), coupling=self.coupling(x, u))
 
     @abstractmethod
     def root(self, x: Array, u: Array) -> Array:

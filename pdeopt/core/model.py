@@ -110,6 +110,8 @@ class Model(ABC):
     limits: Box
     counts: Counts
     may_factor = True
+    is_reduced = False  # Whether `solve_state` only approximates the state.
+    has_linear_constraints = False  # Whether c is known to be linear in x and free of u.
 
     def __init__(
         self,

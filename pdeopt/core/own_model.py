@@ -186,9 +186,9 @@ class _WholeEquation(Equation):
     def residual(self, x: Array, u: Array) -> Array:
         return self._model.residual(x, u)
 
-    def block(self, x: Array, u: Array) -> Block:
+    def diagonal(self, x: Array, u: Array) -> Block:
         first = self._model.linearize(x, u)
-        return Block(self.part, first.residual_u, None, first.solve, first.solve_transposed)
+        return Block(self.part, first.residual_u, first.solve, first.solve_transposed)
 
     def root(self, x: Array, u: Array) -> Array:
         return self._model.solve_state(x, u)

@@ -1,13 +1,15 @@
 """A Model at one control: the state eliminated, and total derivatives by adjoints."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
+from pdeopt.core.equations import Block, substitute_backward, substitute_forward
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import HessianProduct, Model
 from pdeopt.linalg.layout import Apply, Array
@@ -33,7 +35,7 @@ class Point:
     @classmethod
     def solve(cls, model: Model, x: Array, guess: Array | None = None) -> Self:
         """Solve the state equation at x."""
-        model.counts.state_solves += 1
+        model.counts.state_solves += not model.is_reduced
         with _solving_state():
             return cls(model, x, model.solve_state(x, guess))
 
@@ -66,9 +68,24 @@ class Sensitivity:
     """Products with total first derivatives, at one solve each. Collective."""
 
     def __init__(self, model: Model, x: Array, u: Array) -> None:
-        self.model = model
+        self.model, self._x, self._u = model, x, u
         self.partials = model.linearize(x, u)
         self._has_state = model.bounds.layout.any(len(u) > 0)
+
+    @cached_property
+    def residual(self) -> Array:
+        """R at this point."""
+        return self.model.residual(self._x, self._u)
+
+    def through(self, blocks: Sequence[Block]) -> Self:
+        """The same, but with these blocks' solves in the place of the true ones."""
+        other = copy(self)
+        other.partials = replace(
+            self.partials,
+            solve=partial(substitute_forward, blocks),
+            solve_transposed=partial(substitute_backward, blocks),
+        )
+        return other
 
     def tangent(self, dx: Array) -> Array:
         """The change of state that goes with a change of control."""
@@ -136,9 +153,14 @@ class Lagrangian:
         """The second derivative of σ f + ψᵀR + λᵀc in (x, u)."""
         return self.sensitivity.partials.hessian(self.weight, self.adjoint, self.multipliers)
 
-    def respond(self, dx: Array) -> Response:
+    @cached_property
+    def defect(self) -> float:
+        """ψᵀR: what the value lacks, to first order, where the state is only approximate."""
+        return self.sensitivity.model.bounds.layout.dot(self.adjoint, self.sensitivity.residual)
+
+    def respond(self, dx: Array, by: Sensitivity | None = None) -> Response:
         """The second-order adjoints of Dener's section 2.3.1: one solve now, one to pull back."""
-        sensitivity, partials = self.sensitivity, self.sensitivity.partials
+        sensitivity, partials = by or self.sensitivity, self.sensitivity.partials
         sensitivity.model.counts.hessian_products += 1
         du = sensitivity.tangent(dx)
         by_x, by_u = self.second_partials(dx, du)
@@ -158,9 +180,9 @@ class Lagrangian:
         response = self.respond(dx)
         return response.pull_back(stiffness * response.constraints)
 
-    def hessian(self, dx: Array) -> Array:
-        """The product W dx, in two solves."""
-        return self.kkt_product(dx, np.zeros_like(self.multipliers))[0]
+    def hessian(self, dx: Array, by: Sensitivity | None = None) -> Array:
+        """The product W dx, in two solves: the true ones, or those of another Sensitivity."""
+        return self.respond(dx, by).pull_back(np.zeros_like(self.multipliers))
 
 
 def _require_finite(model: Model, what: str, values: Array | float) -> None:

@@ -11,7 +11,7 @@ from pdeopt.core.point import Point
 from pdeopt.core.units import Units
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.metric import Metric
-from pdeopt.linalg.sparse import scaled
+from pdeopt.linalg.sparse import Operator, scaled
 
 
 class ScaledModel(Model):
@@ -52,7 +52,9 @@ class ScaledModel(Model):
 
     def control(self, x: Array) -> Array:
         """A control in the user's units. Projection restores fixed entries and undoes rounding."""
-        return self.original.bounds.project(self._x_unit * x)
+        # The start comes back to the last bit, so that its factors still serve.
+        unscaled = np.where(x == self.start, self.original.start, self._x_unit * x)
+        return self.original.bounds.project(unscaled)
 
     def value(self, objective: float) -> float:
         """An objective in the user's units."""
@@ -124,8 +126,11 @@ class _ScaledEquation(Equation):
     def residual(self, x: Array, u: Array) -> Array:
         return self._original.residual(self._control(x), u)
 
-    def block(self, x: Array, u: Array) -> Block:
-        return self._original.block(self._control(x), u)
+    def diagonal(self, x: Array, u: Array) -> Block:
+        return self._original.diagonal(self._control(x), u)
+
+    def coupling(self, x: Array, u: Array) -> Operator | None:
+        return self._original.coupling(self._control(x), u)
 
     def root(self, x: Array, u: Array) -> Array:
         return self._original.root(self._control(x), u)

@@ -38,7 +38,9 @@ class _FormEquation(Equation):
         self._system.load(x, u)
         return self._rows.values()[self.part] + self._is_fixed * u[self.part]
 
-    def _coupling(self) -> SparseMatrix | None:
+    def coupling(self, x: Array, u: Array) -> SparseMatrix | None:
+        """Assemble the derivatives by the other states."""
+        self._system.load(x, u)
         terms = [
             Term(self._free, matrix(), unknown.sources["u"])
             for unknown, matrix in self._rows.jacobians.items()
@@ -52,11 +54,10 @@ class IntegralEquation(_FormEquation):
 
     kind = Kind.EXPLICIT
 
-    def block(self, x: Array, u: Array) -> Block:
-        """The identity, beside the derivative of −∫g."""
-        self._system.load(x, u)
+    def diagonal(self, x: Array, u: Array) -> Block:
+        """The identity."""
         identity = SparseMatrix.diagonal_of(self.layout, np.ones(self.layout.owned))
-        return Block(self.part, identity, self._coupling(), np.copy, np.copy)
+        return Block(self.part, identity, np.copy, np.copy)
 
     def root(self, x: Array, u: Array) -> Array:
         """The value of the integral."""
@@ -77,18 +78,23 @@ class Pde(_FormEquation):
         self._fields, _ = field_numbers(function.function_space)
         self.is_direct = self._solver.is_direct
 
-        holds = self._matrix.form.coefficients()
-        if function in holds:
+        if function in self._matrix.form.coefficients():
             self.kind = Kind.NONLINEAR
         else:
-            varies = any(unknown.function in holds for unknown in system.unknowns)
-            self.kind = Kind.LINEAR if varies else Kind.CONSTANT
+            self.kind = Kind.LINEAR if system.varies(self._matrix.form) else Kind.CONSTANT
 
-    def block(self, x: Array, u: Array) -> Block:
+    def diagonal(self, x: Array, u: Array) -> Block:
         """Assemble the Jacobian. It is factored at the first solve."""
         jacobian = self._jacobian(x, u)
         solve = partial(self._solve, jacobian)
-        return Block(self.part, jacobian, self._coupling(), solve, partial(solve, transposed=True))
+        cycle = partial(self._solver.cycle, jacobian)
+        return Block(
+            self.part,
+            jacobian,
+            solve,
+            partial(solve, transposed=True),
+            None if self.is_direct else (cycle, partial(cycle, transposed=True)),
+        )
 
     def root(self, x: Array, u: Array) -> Array:
         """One solve if the equation is linear, and Newton's method if not."""

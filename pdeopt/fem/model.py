@@ -36,6 +36,11 @@ class FormModel(Model):
         integrals = range(len(self._pdes), len(system.equations))
         self._equations = [*self._pdes, *(IntegralEquation(system, n) for n in integrals)]
         self.may_factor = all(pde.is_direct for pde in self._pdes)
+        self.has_linear_constraints = all(
+            unknown in system.controls.unknowns and not system.varies(matrix.form)
+            for rows in system.constraints
+            for unknown, matrix in rows.jacobians.items()
+        )
 
     def equations(self) -> Sequence[Equation]:
         """The PDEs, then the definitions of the inner integrals."""

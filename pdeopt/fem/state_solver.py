@@ -1,6 +1,5 @@
 """Solves with the state equation and its Jacobian, factoring as seldom as possible."""
 
-import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -9,10 +8,10 @@ from pdeopt.core.model import Counts
 from pdeopt.fem.options import blaming
 from pdeopt.linalg.equilibrate import equilibrate
 from pdeopt.linalg.layout import EPSILON, Array, Stack
+from pdeopt.linalg.self_adjoint import KnownSolutions
 from pdeopt.linalg.solver import LinearSolveError, Options, SparseSolver, is_symmetric
 from pdeopt.linalg.sparse import SparseMatrix
 
-_ROUNDING = 1e-13
 _SINGULAR = (
     "the state operator is singular, as it is when a rigid motion or a constant (a pressure's, "
     "say) is left free, or when a nonlinear term has no stiffness at the state's first guess"
@@ -30,8 +29,7 @@ class JacobianSolver:
         self._solver: SparseSolver | None = None
         self._factored: SparseMatrix | None = None
         self._is_vetted = False
-        self._solved: list[tuple[Array, Array]] = []  # The first and the last with these factors.
-        self._magnitudes = (SparseMatrix(layout, layout),) * 2
+        self._known: KnownSolutions | None = None
 
     @property
     def is_direct(self) -> bool:
@@ -39,23 +37,25 @@ class JacobianSolver:
         return self._options.get("pc_type", "lu") in ("lu", "cholesky")
 
     def solve(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
-        """Solve with a Jacobian or its transpose."""
+        """Solve with a Jacobian or its transpose, unless the answer is known."""
         solver = self.factor(jacobian)
-        if transposed and solver.symmetric:
-            for known in self._solved:
-                if (multiple := self._multiple_of(*known, rhs, jacobian)) is not None:
-                    return multiple
+        if transposed and self._known and (solution := self._known.find(rhs)) is not None:
+            return solution
         self._counts.linear_solves += 1
         solution = solver.solve(rhs, transposed=transposed)
-        if not transposed:
-            self._solved = [*self._solved[:1], (rhs.copy(), solution.copy())]
+        if self._known and not transposed:
+            self._known.add(rhs, solution)
         return solution
+
+    def cycle(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
+        """One pass of the preconditioner."""
+        return self.factor(jacobian).precondition(rhs, transposed=transposed)
 
     def factor(self, jacobian: SparseMatrix) -> SparseSolver:
         """A solver for this Jacobian: the one at hand if the matrix has not changed."""
         if self._solver is not None and self._holds(jacobian):
             return self._solver
-        self._factored, self._solved = None, []
+        self._factored = self._known = None
         if self._solver is None or self._solver.symmetric:
             symmetric = is_symmetric(jacobian)
             if self._solver is None or not symmetric:
@@ -81,26 +81,8 @@ class JacobianSolver:
             raise StateSolveError(f"{error}; either {other}, or {_SINGULAR}") from error
         self._is_vetted = True
         self._factored = jacobian
+        self._known = KnownSolutions(jacobian) if self._solver.symmetric else None
         return self._solver
-
-    def _multiple_of(
-        self, load: Array, solution: Array, rhs: Array, jacobian: SparseMatrix
-    ) -> Array | None:
-        """The solution, if `rhs` is a multiple of an earlier load up to rounding in each entry.
-
-        That is what makes a problem self-adjoint. It holds for the second-order adjoints too.
-        """
-        overlap, square, size = self._layout.total([rhs @ load, load @ load, rhs @ rhs])
-        factor = overlap / square if square else 0.0
-        if not factor * overlap > (1 - 1e-6) * size:
-            return None
-        defect, multiple = np.abs(rhs - factor * load), factor * solution
-        if self._layout.any(defect > _ROUNDING * np.abs(rhs)):  # The load may have been J u.
-            if self._magnitudes[0] is not jacobian:
-                self._magnitudes = jacobian, abs(jacobian)
-            if self._layout.any(defect > _ROUNDING * (self._magnitudes[1] @ np.abs(multiple))):
-                return None
-        return multiple
 
     def _holds(self, jacobian: SparseMatrix) -> bool:
         known = self._factored

@@ -105,6 +105,10 @@ class FormSystem:
         values = [array for pde in self.pdes for array in pde.dirichlet.data()]
         return arrays + [a for a in values if not any(np.shares_memory(a, c) for c in controls)]
 
+    def varies(self, form: ufl.Form) -> bool:
+        """Whether a form holds a control or a state."""
+        return any(unknown.function in form.coefficients() for unknown in self.unknowns)
+
     def refresh(self) -> Array:
         """Measure the mesh as it is now. Returns the volume each entry of c stands for."""
         if self._volume is not None:

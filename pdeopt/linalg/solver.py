@@ -111,6 +111,15 @@ class SparseSolver:
             raise LinearSolveError(f"the linear solver stopped with {name}")
         return self._solution.array_r[self._positions]
 
+    def precondition(self, rhs: Array, *, transposed: bool = False) -> Array:
+        """Apply the preconditioner, or its transpose, once."""
+        self._rhs.array[self._positions] = rhs
+        pc = self._ksp.getPC()
+        apply = pc.applyTranspose if transposed and not self.symmetric else pc.apply
+        with options_for(self._ksp, self._options):
+            apply(self._rhs, self._solution)
+        return self._solution.array_r[self._positions]
+
     def negative_eigenvalues(self) -> int:
         """Their number, from the pivots of a symmetric factorization."""
         return int(self._factors.getMumpsInfog(12))

@@ -3,21 +3,26 @@
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Model
 from pdeopt.methods.auglag import AugLag
+from pdeopt.methods.descent.options import constraint_count
 from pdeopt.methods.homotopy import Homotopy
 from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.method import Method
+from pdeopt.methods.rom import Rom
 from pdeopt.methods.tron import Tron
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Homotopy, AugLag, Tron, Lbfgs, Ipopt)
+    method.name: method for method in (Homotopy, AugLag, Tron, Lbfgs, Rom, Ipopt)
 }
 
 
 def choose(wanted: object, model: Model) -> tuple[Method, str]:
     """The method for what the user asked, and how to announce it. Collective."""
     if isinstance(wanted, str) and wanted == "auto":
-        if model.limits.layout.any(model.limits.is_limited):
+        count = constraint_count(model)
+        if count == 1 and model.has_linear_constraints:
+            return Tron(), "auto picks tron, as the one constraint is linear in the control"
+        if count:
             return Homotopy(), "auto picks homotopy, as there are constraints"
         return Tron(), "auto picks tron, as there are no constraints beyond bounds"
 

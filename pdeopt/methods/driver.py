@@ -130,9 +130,14 @@ class _Judge:
     def design(self, iterate: Iterate, *, exactly: bool = False) -> _Design:
         """Judge an iterate. A method's own estimate is trusted only to say "not yet"."""
         residuals, verdict = iterate.estimate, None
-        if residuals is None or exactly or residuals.meet(10 * self._tol):
+        if (
+            residuals is None
+            or exactly
+            or (iterate.may_be_final and residuals.meet(10 * self._tol))
+        ):
             if residuals is not None:
-                iterate = replace(iterate, point=iterate.point.moved_to(iterate.point.x))
+                solved = Point.solve(self._model, iterate.point.x, iterate.point.u)
+                iterate = replace(iterate, point=solved)
             residuals = self._residuals(iterate, exactly)
             verdict = self._verdict(iterate, residuals)
         model, point = self._model, iterate.point

@@ -14,7 +14,6 @@ from pdeopt.methods.auglag.hessians import HESSIANS
 from pdeopt.methods.auglag.merit import Augmented
 from pdeopt.methods.descent.options import TrustRegionMethod
 from pdeopt.methods.descent.saddle import SaddleGuard
-from pdeopt.methods.descent.subproblem import SOLVERS
 from pdeopt.methods.descent.trust_region import FEW
 from pdeopt.methods.method import Iterate, Stalled
 
@@ -63,7 +62,7 @@ class AugLag(TrustRegionMethod):
     def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
         """Every accepted step of every subproblem."""
         at = Augmented(start, np.zeros_like(start.constraints), self.penalty)
-        solver = SOLVERS[self.inner](start.model)
+        solver = self._solver(start.model)
         region, guard = self._trust_region(solver), SaddleGuard(solver, tol)
         hessian = HESSIANS[self.hessian](at, self.memory)
         schedule, finish = _Schedule(at, tol, self.damping), _Finish(start.model, tol)

@@ -1,5 +1,7 @@
 """Tell a saddle point from a minimum, and leave it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pdeopt.linalg.cg import Ball
@@ -39,21 +41,25 @@ class SaddleGuard:
 
     def _follow_negative_curvature[M: Merit](self, at: M) -> M | None:
         model, metric = at.newton_model(), at.point.model.bounds.metric
+        reduced, normal = at.lagrangian.derivative, model.active_normal(at.layout.zeros())
         probe = self._solver.conjugate_gradients(
             model.origin.hessian,
             np.sqrt(metric.weights) * at.layout.noise(),
-            unblocked(model.origin, at.room),
+            unblocked(replace(model.origin, differentiate=lambda: reduced), at.room),
             Ball(metric, 1e50),
             tolerance=1e-6,
             max_iterations=_PROBES,
+            normal=normal,
         )
         if probe.stop is not Stop.NEGATIVE_CURVATURE:
             return None
         direction = probe.direction / metric.norm(probe.direction)
+        reach = at.layout.max(np.abs(direction))
+        room = at.room[0].clip(-reach), at.room[1].clip(None, reach)
         for length in _LENGTHS:
-            steps = (np.clip(sign * length * direction, *at.room) for sign in (1, -1))
+            steps = (model.project(sign * length * direction, room) for sign in (1, -1))
             best = min(map(model.predict, steps), key=lambda prediction: prediction.change)
             trial = at.after(best.step) if best.change < -at.noise else None
-            if trial and trial.value - at.value < 0.1 * best.change and trial.is_differentiable:
+            if trial and at.change_to(trial) < 0.1 * best.change and trial.is_differentiable:
                 return trial
         return None

@@ -15,9 +15,7 @@ from pdeopt.linalg.cg import Ball, CGSolution, steihaug
 from pdeopt.linalg.krylov import Stop
 from pdeopt.linalg.layout import Apply, Array, Mask
 from pdeopt.linalg.metric import Metric
-from pdeopt.methods.descent.merit import LocalModel, Prediction
-
-type Room = tuple[Array, Array]
+from pdeopt.methods.descent.merit import LocalModel, Prediction, Room
 
 _SUFFICIENT = 0.01
 _MOST_TRIALS = 30
@@ -32,8 +30,13 @@ def unblocked(at: Prediction, room: Room) -> Mask:
     return (least < greatest) & ~(pressed & (at.derivative != 0))
 
 
+def inside(at: Prediction, room: Room) -> Mask:
+    """The entries that are on no limit."""
+    return (room[0] < at.step) & (at.step < room[1])
+
+
 class SubproblemSolver(ABC):
-    """What the two solvers share. One object serves a whole run. Collective."""
+    """What the solvers share. One object serves a whole run. Collective."""
 
     def __init__(self, model: Model) -> None:
         self._bounds, self._counts = model.bounds, model.counts
@@ -59,13 +62,27 @@ class SubproblemSolver(ABC):
         tolerance: float,
         max_iterations: int = _MOST_ITERATIONS,
         least_gain: float = 0.0,
+        normal: Array | None = None,
     ) -> CGSolution:
-        """Minimise a quadratic in the entries of a face."""
+        """Minimise a quadratic in the entries of a face, within the plane that has a normal."""
         metric = self._metric_on(face)
+
+        def riesz(dual: Array) -> Array:
+            return face * metric.riesz(face * dual)
+
+        if normal is not None and self._layout.any(face * normal != 0):
+            across, whole = riesz(normal), hessian
+            across /= self._layout.dot(normal, across)
+
+            def tangential(dual: Array) -> Array:
+                return dual - self._layout.dot(across, dual) * normal
+
+            # Twice, since the part along the normal may be nearly all of it.
+            rhs, hessian = tangential(tangential(rhs)), lambda step: tangential(whole(step))
         solution = steihaug(
             hessian,
             rhs,
-            preconditioner=lambda residual: face * metric.riesz(face * residual),
+            preconditioner=riesz,
             ball=ball,
             tolerance=tolerance,
             max_iterations=min(max_iterations, 5 * self._layout.size),
@@ -84,6 +101,10 @@ class SubproblemSolver(ABC):
     def _has_derivatives(self) -> bool:
         return self._layout.any(self._metric.matrix.diagonal() > 2 * self._metric.weights)
 
+    @cached_property
+    def _lumped(self) -> Metric:
+        return Metric(self._layout, self._metric.weights)
+
     def _residual(self, at: Prediction, room: Room) -> float:
         derivative = at.derivative * unblocked(at, room)
         return float(np.sqrt(self._layout.dot(derivative, derivative / self._metric.weights)))
@@ -94,7 +115,7 @@ class SubproblemSolver(ABC):
         """Backtrack along a projected ray to a sufficient decrease. Also gives the share taken."""
         share = 1.0
         for _ in range(_MOST_TRIALS):
-            step = np.clip(at.step + share * direction, *room)
+            step = model.project(at.step + share * direction, room)
             slope = self._layout.dot(at.derivative, step - at.step)
             if slope >= 0:  # The projection has bent the ray uphill.
                 share /= 2
@@ -176,7 +197,7 @@ class MoreToraldo(SubproblemSolver):
             inner = self.conjugate_gradients(
                 at.hessian,
                 -at.derivative,
-                _inside(at, room),
+                inside(at, room),
                 Ball(self._lumped, beyond),
                 tolerance=goal / residual,
                 least_gain=0.0 if face_is_right else 0.1,
@@ -184,7 +205,7 @@ class MoreToraldo(SubproblemSolver):
             at, _ = self._search(model, at, inner.x, room)
             if at is before and not face_is_right:
                 break
-            is_binding = not self._layout.any(unblocked(at, room) != _inside(at, room))
+            is_binding = not self._layout.any(unblocked(at, room) != inside(at, room))
             face_is_right = is_binding and at is not before
         return at
 
@@ -194,18 +215,7 @@ class MoreToraldo(SubproblemSolver):
             before, at = at, self._descend(model, at, room, 2 * radius)
             gain = before.change - at.change
             best_gain = max(best_gain, gain)
-            has_moved_on = self._layout.any(_inside(at, room) != _inside(before, room))
+            has_moved_on = self._layout.any(inside(at, room) != inside(before, room))
             if not has_moved_on or gain <= 0.25 * best_gain:
                 break
         return at
-
-    @cached_property
-    def _lumped(self) -> Metric:
-        return Metric(self._layout, self._metric.weights)
-
-
-def _inside(at: Prediction, room: Room) -> Mask:
-    return (room[0] < at.step) & (at.step < room[1])
-
-
-SOLVERS: dict[str, type[SubproblemSolver]] = {"tron": LinMore, "more-toraldo": MoreToraldo}

@@ -21,12 +21,16 @@ class TrustRegion:
         nonmonotone: The memory of the acceptance test.
         backtracking: Whether to search along a rejected step before solving for another. See
             Nocedal and Yuan, "Combining trust region and line search techniques".
+
+    Attributes:
+        ratio: The share of its predicted decrease that the last trial achieved.
     """
 
     def __init__(
         self, solver: SubproblemSolver, *, radius: float, nonmonotone: int, backtracking: bool
     ) -> None:
-        self.radius = radius
+        self.radius, self.ratio = radius, 1.0
+        self._has_moved = True
         self._solver, self._nonmonotone, self._backtracking = solver, nonmonotone, backtracking
         self._acceptance, self._progress = Acceptance(nonmonotone), Progress()
 
@@ -41,22 +45,46 @@ class TrustRegion:
         Raises:
             Stalled: If rounding or a wrong derivative leaves no step to take.
         """
-        self._progress.require(at)
-        while self.radius > EPSILON:
-            proposal = self._solver.solve(model, at.room, self.radius, forcing(at))
-            length, predicted = self._solver.length(proposal.step), -proposal.change
-            if not predicted > 0:
-                break
-            trial = at.after(proposal.step)
-            actual = -np.inf if trial is None else -at.change_to(trial)
-            ratio = self._acceptance.ratio(actual, predicted)
-            if trial and ratio >= ACCEPTABLE and trial.is_differentiable:
-                self._acceptance.accept(actual, predicted)
-                self.radius = next_radius(self.radius, length, ratio)
-                return trial
-            if self._backtracking and (shorter := self._backtrack(at, proposal, -actual)):
-                return shorter
-            self.radius = next_radius(self.radius, min(length, self.radius), -np.inf)
+        while (trial := self.attempt(at, model)) is None:
+            pass
+        return trial
+
+    def attempt[M: Merit](self, at: M, model: LocalModel) -> M | None:
+        """The next iterate, or None and a smaller radius."""
+        if self._has_moved:
+            self._progress.require(at)
+        trial = self._trial(at, model)
+        self._has_moved = trial is not None
+        return trial
+
+    def _trial[M: Merit](self, at: M, model: LocalModel) -> M | None:
+        repair = self._solver.length(at.repair)
+        if self.radius <= max(EPSILON, 2 * repair):
+            return self._last_resort(at)
+        proposal = self._solver.solve(model, at.room, self.radius, forcing(at))
+        length, predicted = self._solver.length(proposal.step), -proposal.change
+        if not predicted > 0 or length <= 1.1 * repair:
+            return self._last_resort(at)
+        trial = at.after(proposal.step)
+        actual = -np.inf if trial is None else -at.change_to(trial)
+        self.ratio = self._acceptance.ratio(actual, predicted)
+        if trial and self.ratio >= ACCEPTABLE and trial.is_differentiable:
+            self._acceptance.accept(actual, predicted)
+            self.radius = next_radius(self.radius, length, self.ratio)
+            return trial
+        if (
+            self._backtracking
+            and not repair
+            and (shorter := self._backtrack(at, proposal, -actual))
+        ):
+            return shorter
+        self.radius = next_radius(self.radius, min(length, self.radius), -np.inf)
+        return None
+
+    def _last_resort[M: Merit](self, at: M) -> M:
+        if repaired := at.repaired():
+            self._progress = Progress() if at.residuals.infeasibility > 1e-3 else self._progress
+            return repaired
         raise Stalled("no step within the trust region lowers the value")
 
     def _backtrack[M: Merit](self, at: M, rejected: Prediction, change: float) -> M | None:

@@ -1,0 +1,87 @@
+"""The trust-region iteration, and when it turns to the full model."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral, Real
+from typing import ClassVar, cast
+
+from pdeopt.core.point import Point
+from pdeopt.core.scaled import ScaledModel
+from pdeopt.methods.descent.limited import merit_at
+from pdeopt.methods.descent.merit import LocalModel, Merit
+from pdeopt.methods.descent.options import NewtonMethod
+from pdeopt.methods.descent.saddle import SaddleGuard
+from pdeopt.methods.method import Iterate, Stalled
+from pdeopt.methods.rom.model import ReducedModel
+from pdeopt.methods.rom.projection import Policy
+from pdeopt.methods.rom.rules import RULES
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rom(NewtonMethod):
+    """The trust region of Aguiló, on a POD-Galerkin model that is built during the run.
+
+    See docs/rom.md.
+
+    Attributes:
+        snapshots: How many full solutions come before the first reduced one.
+        energy: The share of the snapshots' energy that the modes keep.
+        rule: What keeps the reduced model true: "residual", or "paper" for the ratio test alone.
+    """
+
+    name: ClassVar[str] = "rom"
+    nonmonotone: int = 5
+    backtracking: bool = False
+    snapshots: int = 5
+    energy: float = 1 - 1e-10
+    rule: str = "residual"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_positive("snapshots", Integral)
+        self._require(isinstance(self.energy, Real) and 0 < self.energy <= 1, "energy", "in (0, 1]")
+        self._require_one_of("rule", *RULES)
+
+    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+        """Points of the full model, with steps on the reduced one between them."""
+        policy = Policy(self.snapshots, self.energy, None)
+        rule = RULES[self.rule](policy)
+        model = ReducedModel(cast(ScaledModel, start.model), policy)
+        solver = self._solver(model)
+        region, guard = self._trust_region(solver), SaddleGuard(solver, tol)
+        full, goal = merit_at(start), tol
+        while True:
+            lower = guard.way_down(full)
+            details = {"radius": region.radius, "basis": 0}
+            yield Iterate(full.point, full.lagrangian.multipliers, lower is None, details=details)
+            at = anchor = merit_at(model.anchored(lower or full))
+            rule.accept(at)
+            while True:
+                try:
+                    trial = region.attempt(at, self._local_model(at))
+                except Stalled:
+                    if at.point.x is anchor.point.x:
+                        raise
+                    region.restart(solver.length(at.point.x - anchor.point.x))
+                    break
+                at = rule.accept(trial) if trial else rule.reject(at)
+                if at.point.x is anchor.point.x:
+                    continue
+                if trial and at.residuals.meet(goal):
+                    # Should the full model disagree, the next check waits for clear progress.
+                    goal = max(at.residuals.optimality, at.residuals.infeasibility) / 10
+                    break
+                if rule.wants_snapshot(model, region.ratio):
+                    break
+                if trial:
+                    details = {"radius": region.radius, "basis": model.size}
+                    yield Iterate(at.point, at.lagrangian.multipliers, False, at.residuals, details)
+            full = merit_at(Point.solve(model.full, at.point.x, at.point.u))
+
+    def _local_model(self, at: Merit) -> LocalModel:
+        if self.hessian == "linear":
+            return super()._local_model(at)
+        point = at.point
+        blocks = cast(ReducedModel, point.model).rough_blocks(point.x, point.u)
+        return at.quadratic(partial(at.lagrangian.hessian, by=point.sensitivity.through(blocks)))

@@ -1,0 +1,159 @@
+"""Linear solves within the span of earlier solutions, corrected with earlier factors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdeopt.core.equations import Block
+from pdeopt.linalg.layout import Array, Layout
+from pdeopt.linalg.pod import Galerkin, Snapshots
+from pdeopt.linalg.self_adjoint import KnownSolutions
+from pdeopt.linalg.solver import is_symmetric
+from pdeopt.linalg.sparse import SparseMatrix
+
+_CAPACITY = 30  # Snapshots in a basis.
+_FACTORIZATION = 50  # Its cost in triangular solves. Counts, unlike times, repeat from run to run.
+_MOST_CORRECTIONS = 30
+_ROUGH, _MOST_ROUGH_CORRECTIONS = 0.4, 2  # For Hessian products, which only shape the step.
+_ROUNDING = 1e-13
+
+
+@dataclass
+class Policy:
+    """What the equations of one run share.
+
+    Attributes:
+        snapshots: How many full solutions come before the first reduced one.
+        energy: The share of the snapshots' energy that the modes keep.
+        accuracy: The relative error that a state or an adjoint may have. None for projection
+            without corrections, as in the paper.
+    """
+
+    snapshots: int
+    energy: float
+    accuracy: float | None
+
+
+class Library:
+    """What the solves of one equation leave to later ones: snapshots, and one set of factors.
+
+    Attributes:
+        snapshots: Those of the state, and those of the adjoint.
+        anchor: The Jacobian whose factors make the corrections.
+    """
+
+    anchor: Block
+
+    def __init__(self, layout: Layout, policy: Policy) -> None:
+        self.layout, self.policy = layout, policy
+        capacity = None if policy.accuracy is None else max(_CAPACITY, policy.snapshots)
+        self.snapshots = Snapshots(layout, capacity), Snapshots(layout, capacity)
+        self._costs = [0]  # At each point since the anchor, corrections beyond one for each solve.
+
+    @property
+    def is_sampling(self) -> bool:
+        """Whether the first snapshots are still being taken."""
+        return self.snapshots[0].count < self.policy.snapshots
+
+    def renew(self, block: Block) -> None:
+        """Correct with this block's factors from now on."""
+        self.anchor, self._costs = block, [0]
+
+    def move_to(self, block: Block) -> None:
+        """Begin a new point. Factor there if the last cost more than the mean, factors included."""
+        if self._costs[-1] > (_FACTORIZATION + sum(self._costs)) / len(self._costs):
+            self.renew(block)
+        else:
+            self._costs.append(0)
+
+    def charge(self) -> None:
+        """Note a correction that fresh factors would have spared."""
+        self._costs[-1] += 1
+
+
+class Projection:
+    """The solves with one Jacobian. Each leaves its directions to those that follow. Collective."""
+
+    def __init__(self, library: Library, block: Block) -> None:
+        self.block, self._library, self._layout = block, library, library.layout
+        self._spaces: dict[bool, Galerkin] = {}
+
+    @property
+    def size(self) -> int:
+        """The number of vectors that span the state."""
+        return self._spaces[False].size if False in self._spaces else 0
+
+    def solve(
+        self,
+        rhs: Array,
+        *,
+        adjoint: bool = False,
+        roughly: bool = False,
+        guess: Array | None = None,
+    ) -> Array:
+        """Solve to the policy's accuracy, with new factors if the old ones no longer serve."""
+        if adjoint and self._known and (solution := self._known.find(rhs)) is not None:
+            return solution
+        library, block, transposed = self._library, self.block, adjoint and not self._known
+        is_factored = library.anchor is block and not block.cycle
+        is_full = is_factored or library.is_sampling
+        solution = None if is_full else self._reduced(rhs, transposed, roughly, guess)
+        if solution is None:
+            if library.anchor is not block:
+                library.renew(block)
+            solution = (block.solve_transposed if transposed else block.solve)(rhs)
+        if library.policy.accuracy is not None:
+            library.snapshots[transposed].add(solution)
+        if self._known and not adjoint:
+            self._known.add(rhs, solution)
+        return solution
+
+    def norm(self, load: Array, response: Array) -> float:
+        """Like the energy norm, but nothing cancels if the operator is not definite."""
+        return float(np.sqrt(self._layout.sum(np.abs(load * response))))
+
+    def _reduced(
+        self, rhs: Array, transposed: bool, roughly: bool, guess: Array | None
+    ) -> Array | None:
+        """Project, and widen the space by the old factors' answer to the full residual.
+
+        The change that a correction makes measures the error that there was before it.
+        """
+        library, space = self._library, self._space(transposed)
+        accuracy, anchor = library.policy.accuracy, library.anchor
+        if accuracy is None:
+            return space.solve(rhs)[0]
+        if guess is not None:
+            space.extend(guess)
+        correct = (anchor.cycle or (anchor.solve, anchor.solve_transposed))[transposed]
+        accuracy = _ROUGH if roughly else max(accuracy, _ROUNDING)
+        solution, residual = space.solve(rhs)
+        for count in range(1, _MOST_CORRECTIONS + 1):
+            if not space.extend(correction := correct(residual)):
+                is_exact = self.norm(residual, correction) <= accuracy * self.norm(rhs, solution)
+                return solution if is_exact else None
+            change, remaining = space.solve(residual)
+            error, solution, residual = self.norm(residual, change), solution + change, remaining
+            if error <= accuracy * self.norm(rhs, solution):
+                return solution
+            if roughly and count == _MOST_ROUGH_CORRECTIONS:
+                return solution
+            library.charge()
+        return None
+
+    def _space(self, transposed: bool) -> Galerkin:
+        if transposed not in self._spaces:
+            library, operator = self._library, self.block.diagonal
+            modes = library.snapshots[transposed].modes(library.policy.energy)
+            self._spaces[transposed] = Galerkin(
+                self._layout, operator.T if transposed else operator, modes
+            )
+        return self._spaces[transposed]
+
+    @cached_property
+    def _known(self) -> KnownSolutions | None:
+        matrix = self.block.diagonal
+        if isinstance(matrix, SparseMatrix) and is_symmetric(matrix):
+            return KnownSolutions(matrix)
+        return None
