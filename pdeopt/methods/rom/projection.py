@@ -13,6 +13,7 @@ from pdeopt.linalg.solver import is_symmetric
 from pdeopt.linalg.sparse import SparseMatrix
 
 _CAPACITY = 30  # Snapshots in a basis.
+_GROWTH = 40  # Corrections that may join them, before the space is built afresh.
 _FACTORIZATION = 50  # Its cost in triangular solves. Counts, unlike times, repeat from run to run.
 _MOST_CORRECTIONS = 30
 _ROUGH, _MOST_ROUGH_CORRECTIONS = 0.4, 2  # For Hessian products, which only shape the step.
@@ -41,6 +42,7 @@ class Library:
     Attributes:
         snapshots: Those of the state, and those of the adjoint.
         anchor: The Jacobian whose factors make the corrections.
+        widest: The most vectors that a space may have when a solve begins.
     """
 
     anchor: Block
@@ -49,6 +51,7 @@ class Library:
         self.layout, self.policy = layout, policy
         capacity = None if policy.accuracy is None else max(_CAPACITY, policy.snapshots)
         self.snapshots = Snapshots(layout, capacity), Snapshots(layout, capacity)
+        self.widest = np.inf if capacity is None else capacity + _GROWTH
         self._costs = [0]  # At each point since the anchor, corrections beyond one for each solve.
 
     @property
@@ -143,7 +146,7 @@ class Projection:
         return None
 
     def _space(self, transposed: bool) -> Galerkin:
-        if transposed not in self._spaces:
+        if transposed not in self._spaces or self._spaces[transposed].size > self._library.widest:
             library, operator = self._library, self.block.diagonal
             modes = library.snapshots[transposed].modes(library.policy.energy)
             self._spaces[transposed] = Galerkin(
