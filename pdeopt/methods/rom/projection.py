@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from pdeopt.core.equations import Block
+from pdeopt.linalg.cg import Ball, steihaug
+from pdeopt.linalg.krylov import Stop
 from pdeopt.linalg.layout import Array, Layout
+from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.pod import Galerkin, Snapshots
 from pdeopt.linalg.self_adjoint import KnownSolutions
 from pdeopt.linalg.solver import is_symmetric
@@ -16,8 +20,14 @@ _CAPACITY = 30  # Snapshots in a basis.
 _GROWTH = 40  # Corrections that may join them, before the space is built afresh.
 _FACTORIZATION = 50  # Its cost in triangular solves. Counts, unlike times, repeat from run to run.
 _MOST_CORRECTIONS = 30
-_ROUGH, _MOST_ROUGH_CORRECTIONS = 0.4, 2  # For Hessian products, which only shape the step.
+_SWEEPS = 10  # Steps of a smoother. Together they cost about half a triangular solve in 3D.
 _ROUNDING = 1e-13
+
+# Hessian products only shape the step, so their solves may be rough.
+_ROUGH = 0.4
+_SHORT_RUN = 20  # Beyond so many at one point, a Krylov method needs them more accurate.
+_MOST_ROUGH_CORRECTIONS = 2
+_UNCHECKED = 4  # Those that do without the factors, after one that had no need of them.
 
 
 @dataclass
@@ -81,6 +91,7 @@ class Projection:
     def __init__(self, library: Library, block: Block) -> None:
         self.block, self._library, self._layout = block, library, library.layout
         self._spaces: dict[bool, Galerkin] = {}
+        self._products = self._trusted_until = 0
 
     @property
     def size(self) -> int:
@@ -119,7 +130,7 @@ class Projection:
     def _reduced(
         self, rhs: Array, transposed: bool, roughly: bool, guess: Array | None
     ) -> Array | None:
-        """Project, and widen the space by the old factors' answer to the full residual.
+        """Project, and widen the space by approximate answers to the full residual.
 
         The change that a correction makes measures the error that there was before it.
         """
@@ -129,21 +140,51 @@ class Projection:
             return space.solve(rhs)[0]
         if guess is not None:
             space.extend(guess)
-        correct = (anchor.cycle or (anchor.solve, anchor.solve_transposed))[transposed]
-        accuracy = _ROUGH if roughly else max(accuracy, _ROUNDING)
         solution, residual = space.solve(rhs)
+        if roughly:
+            self._products += 1
+            accuracy = _ROUGH * min(1.0, _SHORT_RUN / self._products) ** 2
+            if self._smooth(space, residual):
+                solution, residual = space.solve(rhs)
+                if self._products <= self._trusted_until:
+                    return solution
+        correct = (anchor.cycle or (anchor.solve, anchor.solve_transposed))[transposed]
+        accuracy = max(accuracy, _ROUNDING)
         for count in range(1, _MOST_CORRECTIONS + 1):
             if not space.extend(correction := correct(residual)):
                 is_exact = self.norm(residual, correction) <= accuracy * self.norm(rhs, solution)
                 return solution if is_exact else None
             change, remaining = space.solve(residual)
+            if not roughly and self._smooth(space, remaining):
+                change, remaining = space.solve(residual)
             error, solution, residual = self.norm(residual, change), solution + change, remaining
             if error <= accuracy * self.norm(rhs, solution):
+                if roughly and count == 1:
+                    self._trusted_until = self._products + _UNCHECKED
                 return solution
             if roughly and count == _MOST_ROUGH_CORRECTIONS:
                 return solution
             library.charge()
         return None
+
+    def _smooth(self, space: Galerkin, residual: Array) -> bool:
+        """Widen the space by a few steps of Jacobi-CG, if the matrix allows it.
+
+        A change of material is local, and so is most of the error that old factors leave.
+        """
+        if (diagonal := self._positive_diagonal) is None:
+            return False
+        smoothed = steihaug(
+            self.block.diagonal.__matmul__,
+            residual,
+            preconditioner=lambda dual: dual / diagonal,
+            ball=Ball(Metric(self._layout, diagonal), 1e100),
+            tolerance=1e-3,
+            max_iterations=_SWEEPS,
+        )
+        return space.extend(
+            smoothed.direction if smoothed.stop is Stop.NEGATIVE_CURVATURE else smoothed.x
+        )
 
     def _space(self, transposed: bool) -> Galerkin:
         if transposed not in self._spaces or self._spaces[transposed].size > self._library.widest:
@@ -160,3 +201,11 @@ class Projection:
         if isinstance(matrix, SparseMatrix) and is_symmetric(matrix):
             return KnownSolutions(matrix)
         return None
+
+    @cached_property
+    def _positive_diagonal(self) -> Array | None:
+        """That of a symmetric matrix, if it is positive."""
+        if not self._known:
+            return None
+        diagonal = cast(SparseMatrix, self.block.diagonal).diagonal()
+        return None if self._layout.any(diagonal <= 0) else diagonal
