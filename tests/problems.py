@@ -82,6 +82,27 @@ def semilinear(constraint=None, *, bounds=None, **parameters):
     return po.Problem(**parts, bounds=bounds, constraints=constraints)
 
 
+def inversion(n=12, *, offset=0.0, is_nonlinear=False):
+    """Find log k in -∇·(k ∇u) + w·∇u = 10 from u, which is not a self-adjoint problem."""
+    domain = square(n)
+    V = fem.functionspace(domain, ("P", 1))
+    u, q, data, v = function(V, offset), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    k = ufl.exp(q) * (1 + 20 * u**2 if is_nonlinear else 1)
+    flow = (5 * u.dx(0) + 2 * u.dx(1) - 10) * v
+    problem = po.Problem(
+        state=u,
+        control=q,
+        residual=(k * ufl.dot(ufl.grad(u), ufl.grad(v)) + flow) * ufl.dx(degree=2),
+        bcs=[fem.dirichletbc(offset, on_boundary(V), V)],
+        objective=((u - data) ** 2 + 1e-5 * (q**2 + ufl.grad(q) ** 2)) * ufl.dx,
+        bounds=(-2, 0.6),
+    )
+    truth = function(V, lambda x: np.exp(-20 * ((x[0] - 0.4) ** 2 + (x[1] - 0.6) ** 2)))
+    po.ReducedFunctional(problem)(owned(truth).clip(None, 0.6))
+    data.x.array[:], q.x.array[:] = u.x.array, 0.0
+    return problem
+
+
 def sheet(
     nx=16,
     *,

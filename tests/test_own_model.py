@@ -90,6 +90,23 @@ def test_the_optimum_in_any_unit(exact, unit, optimum):
     assert rod.lowest == 0
 
 
+def test_rom_corrects_with_the_users_own_solves():
+    def unlimited():
+        rod = Rod()
+        po.Model.__init__(
+            rod,
+            start=np.zeros(N),
+            bounds=(0, None),
+            limits=(None, np.full(N, np.inf)),
+            weights=1 / N,
+        )
+        return rod
+
+    tron, rom = (solve(unlimited(), method, tol=1e-7) for method in ("tron", "rom"))
+    assert rom.objective == pytest.approx(tron.objective, rel=1e-8)
+    assert rom.counts["state_solves"] < tron.counts["state_solves"]
+
+
 def test_differenced_hessians_are_close_and_stay_within_the_bounds():
     rod, rng = Rod(), np.random.default_rng(0)
     x, v, y = 50.0 * (np.arange(N) % 2), rng.normal(size=N), rng.normal(size=N)

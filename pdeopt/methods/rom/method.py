@@ -61,7 +61,7 @@ class Rom(NewtonMethod):
                 try:
                     trial = region.attempt(at, self._local_model(at))
                 except Stalled:
-                    if at.point.x is anchor.point.x:
+                    if anchor.value - at.value <= at.noise:  # Another snapshot would not help.
                         raise
                     region.restart(solver.length(at.point.x - anchor.point.x))
                     break
