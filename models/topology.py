@@ -104,7 +104,7 @@ def problem(
 
     # The printed weights miss the volume and leave the design grey: docs/topology.md has figures.
     weight, zeta, smoothing = (
-        fem.Constant(domain, c) for c in (1.0, 0.03 * spacing, 0.1 / spacing)
+        fem.Constant(domain, c) for c in (1.0, 0.1 * spacing, 0.3 / spacing)
     )
     regularised = weight * work(u) + zeta * total_variation(density, smoothing)
     penalised = po.Problem(
@@ -142,7 +142,8 @@ def _mesh(size: tuple[float, ...], cells: list[int], *, simplices: bool) -> mesh
         shape = kind.tetrahedron if simplices else kind.hexahedron
         return mesh.create_box(MPI.COMM_WORLD, corners, cells, shape)
     shape = kind.triangle if simplices else kind.quadrilateral
-    return mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, shape)
+    alternating = mesh.DiagonalType.left_right  # Parallel diagonals would skew the design.
+    return mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, shape, diagonal=alternating)
 
 
 def _dofs(space: fem.FunctionSpace, place: Place) -> Any:
