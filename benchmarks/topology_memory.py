@@ -19,8 +19,8 @@ def main() -> None:
     subprocess.run([mpiexec, "-n", "2", sys.executable, "-m", __name__], check=True)
 
 
-def _run(steps: int = 8) -> None:
-    """The memory has reached its level after a few steps. The whole run would take an hour."""
+def _run(steps: int = 5) -> None:
+    """A few steps, since later ones hold the same objects."""
     problem = topology.problem("box", nx=86, solver="gamg")
     po.minimize(problem, "tron", max_iterations=steps)
     unknowns = 3 * problem.state[1].function_space.dofmap.index_map.size_global

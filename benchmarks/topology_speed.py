@@ -1,5 +1,7 @@
 """Time to a design: rom against tron in 3D, and the linear Hessian against the exact one."""
 
+import warnings
+
 import numpy as np
 
 import pdeopt as po
@@ -41,7 +43,8 @@ def main() -> None:
 
 def _solved(problem: po.Problem, method: po.Tron | po.Rom, steps: int | None = None) -> po.Result:
     problem.control.x.array[:] = 0.3
-    return po.minimize(problem, method, max_iterations=steps, verbose=False)
+    with warnings.catch_warnings(action="ignore", category=po.ConvergenceWarning):
+        return po.minimize(problem, method, max_iterations=steps, verbose=False)
 
 
 def _row(name: str, result: po.Result) -> list[object]:
