@@ -8,6 +8,7 @@ from pdeopt.core.reduced import ReducedFunctional
 from pdeopt.core.taylor import taylor_test
 from pdeopt.fem.functionals import Integral, Pointwise, exp, log
 from pdeopt.fem.problem import Problem
+from pdeopt.fem.scenarios import Scenarios
 from pdeopt.io.mesh import read_mesh
 from pdeopt.io.stl import write_stl
 from pdeopt.methods.auglag import AugLag
@@ -16,6 +17,7 @@ from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.result import Result, Status
 from pdeopt.methods.rom import Rom
+from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
 from pdeopt.solve import minimize
 from pdeopt.stages import continuation
@@ -36,6 +38,8 @@ __all__ = [
     "ReducedFunctional",
     "Result",
     "Rom",
+    "Scenarios",
+    "Sqp",
     "StateSolveError",
     "Status",
     "Tron",

@@ -13,6 +13,7 @@ from pdeopt.core.errors import ConvergenceWarning, ProblemError, together
 from pdeopt.core.model import Model
 from pdeopt.core.own_model import model_of
 from pdeopt.fem.problem import Problem
+from pdeopt.fem.scenarios import Scenarios
 from pdeopt.io.run_folder import RunFolder
 from pdeopt.io.table import Table
 from pdeopt.methods import driver
@@ -22,7 +23,7 @@ from pdeopt.methods.result import Record, Result
 
 
 def minimize(
-    problem: Problem | Model,
+    problem: Problem | Scenarios | Model,
     method: str | Method = "auto",
     *,
     tol: float = 1e-6,
@@ -66,6 +67,8 @@ def minimize(
             "control and call minimize again."
         )
     model = model_of(problem)
+    if isinstance(problem, Problem | Scenarios) and isinstance(method, str) and method == "auto":
+        method = problem._method
     chosen, announcement = choose(method, model)
     max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
     check_settings(tol, max_iterations, callback)
@@ -93,7 +96,7 @@ def minimize(
     if folder:
         facts = {"tol": float(tol), "ranks": layout.comm.size, "sizes": sizes}
         fields = None
-        if isinstance(problem, Problem):
+        if isinstance(problem, Problem | Scenarios):
             sizes["states"] = problem._state_size
             fields = problem._fields(result.multipliers) if result.history else None
         folder.write(result, facts, fields)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.problem import Problem
+from pdeopt.fem.scenarios import Scenarios
 from pdeopt.io.run_folder import RunFolder
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.method import Method
@@ -19,7 +20,7 @@ from pdeopt.solve import check_settings, minimize
 
 
 def continuation(
-    problem: Problem,
+    problem: Problem | Scenarios,
     parameter: fem.Constant,
     values: Iterable[ArrayLike],
     method: str | Method = "auto",
@@ -54,7 +55,7 @@ def continuation(
     output, results = options.pop("output", None), []
     folders: list[Path | None] = [None] * len(stages)
     if output is not None:  # A folder that is refused must be so before the work.
-        opened = partial(RunFolder, comm=problem._system.states.comm)
+        opened = partial(RunFolder, comm=problem._model().bounds.layout.comm)
         root, overwrite = opened(output, overwrite=True).path, options.get("overwrite", False)
         folders = [
             opened(root / f"stage-{n + 1}", overwrite=overwrite).path for n in range(len(stages))
@@ -69,8 +70,10 @@ def continuation(
 
 
 def _stages(problem: object, parameter: object, values: Any) -> list[Array]:
-    if not isinstance(problem, Problem):
-        raise ProblemError(f"continuation takes a Problem, not a {type(problem).__name__}.")
+    if not isinstance(problem, Problem | Scenarios):
+        raise ProblemError(
+            f"continuation takes a Problem or Scenarios, not a {type(problem).__name__}."
+        )
     if (
         not isinstance(parameter, fem.Constant)
         or not any(np.shares_memory(parameter.value, array) for array in problem._system.data())
@@ -79,6 +82,8 @@ def _stages(problem: object, parameter: object, values: Any) -> list[Array]:
         raise ProblemError(
             "The parameter must be a fem.Constant that appears in the problem, and is no control."
         )
+    if isinstance(problem, Scenarios) and problem._sets(parameter.value):
+        raise ProblemError("The parameter must not be one that the scenarios set.")
     try:
         stages = [np.full(parameter.ufl_shape, value, dtype=float) for value in values]
     except (TypeError, ValueError):

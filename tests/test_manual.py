@@ -22,8 +22,12 @@ def test_the_readme(tmp_path, monkeypatch, capfd):
     assert (tmp_path / "runs" / "my-bracket" / "design.png").exists()
 
 
-@pytest.mark.parametrize("script", examples("docs/own-solvers.md"), ids=["chain", "scipy"])
-def test_own_solvers(script, capfd):
+@pytest.mark.parametrize(
+    "script",
+    examples("docs/own-solvers.md") + examples("docs/scenarios.md"),
+    ids=["chain", "scipy", "scenarios"],
+)
+def test_the_manual(script, capfd):
     exec(script, {})
     assert "The run converged" in capfd.readouterr().out
 

@@ -54,10 +54,10 @@ class ModelFile:
         parameters = parse_settings(function, settings)
         with self._blamed():
             problem = function(**parameters)
-        if not isinstance(problem, pdeopt.Problem | pdeopt.Model):
+        if not isinstance(problem, pdeopt.Problem | pdeopt.Scenarios | pdeopt.Model):
             raise CommandError(
                 f"problem() in {self.path} returned {type(problem).__name__}. "
-                "It must return a pdeopt.Problem or a pdeopt.Model."
+                "It must return a pdeopt.Problem, Scenarios or Model."
             )
         return problem
 

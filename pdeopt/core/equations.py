@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
@@ -89,6 +90,19 @@ class Equation(ABC):
         changed = u.copy()
         changed[self.part] = entries
         return changed
+
+
+def cycle_of(blocks: Sequence[Block]) -> tuple[Apply, Apply] | None:
+    """Substitution with one pass of each preconditioner. None if all the solves are direct."""
+    if not any(block.cycle for block in blocks):
+        return None
+    rough = [
+        replace(block, solve=block.cycle[0], solve_transposed=block.cycle[1])
+        if block.cycle
+        else block
+        for block in blocks
+    ]
+    return partial(substitute_forward, rough), partial(substitute_backward, rough)
 
 
 def substitute_forward(blocks: Sequence[Block], rhs: Array) -> Array:

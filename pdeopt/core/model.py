@@ -20,8 +20,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdeopt.core.box import Box, Pair
-from pdeopt.core.equations import Equation
-from pdeopt.linalg.layout import Apply, Array
+from pdeopt.core.equations import Block, Equation, Kind
+from pdeopt.linalg.layout import Apply, Array, Layout
 from pdeopt.linalg.sparse import Operator
 
 type HessianProduct = Callable[[Array, Array], tuple[Array, Array]]
@@ -39,6 +39,8 @@ class Counts:
     hessian_products: int = 0
     krylov_iterations: int = 0
     kkt_factorizations: int = 0
+    augmented_solves: int = 0
+    augmented_iterations: int = 0
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class Linearization:
         objective_x: ∂f/∂x. The next five are named in the same way.
         solve: Gives (∂R/∂u)⁻¹ b.
         solve_transposed: Gives (∂R/∂u)⁻ᵀ b.
+        cycle: A cheap, fixed, linear approximation of `solve`, such as one multigrid cycle, and its
+            transpose. It may be left out.
         hessian: Takes (σ, ψ, λ), and gives the second derivative of σ f + ψᵀR + λᵀc: a Hessian, or
             any function from (dx, du) to the two parts of the product. If it is left out, first
             derivatives are differenced, at one call of `linearize` for each product.
@@ -78,6 +82,7 @@ class Linearization:
     constraints_u: Operator = _LEFT_OUT
     solve: Apply = _LEFT_OUT
     solve_transposed: Apply = _LEFT_OUT
+    cycle: tuple[Apply, Apply] | None = None
     hessian: Callable[[float, Array, Array], HessianProduct] = _LEFT_OUT
 
     def gradient(self, weight: float, adjoint: Array, multipliers: Array) -> tuple[Array, Array]:
@@ -160,6 +165,10 @@ class Model(ABC):
         """R = 0 in parts that can be solved in turn. A user's own model is always one part."""
         return ()
 
+    def state_space(self) -> Box | None:
+        """The volume and the field of each entry of u. None if all entries are alike."""
+        return None
+
     def keep(self, x: Array, u: Array | None) -> None:  # noqa: B027
         """Leave this point in the user's own objects. `u` is None if no state was found."""
 
@@ -170,6 +179,28 @@ class Model(ABC):
     def data_changed(self) -> bool:
         """Whether the user has changed the problem's data since the last call."""
         return False
+
+
+class WholeEquation(Equation):
+    """A Model's state equation, of which nothing more is known."""
+
+    part, kind = slice(None), Kind.NONLINEAR
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        self._model, self.layout = model, layout
+
+    def residual(self, x: Array, u: Array) -> Array:
+        """R."""
+        return self._model.residual(x, u)
+
+    def diagonal(self, x: Array, u: Array) -> Block:
+        """∂R/∂u."""
+        first = self._model.linearize(x, u)
+        return Block(self.part, first.residual_u, first.solve, first.solve_transposed)
+
+    def root(self, x: Array, u: Array) -> Array:
+        """The model's state."""
+        return self._model.solve_state(x, u)
 
 
 class ModelSource(ABC):

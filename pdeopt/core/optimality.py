@@ -38,13 +38,18 @@ class Residuals:
         return self.optimality <= tol and self.infeasibility <= tol
 
 
-def kkt_residuals(point: Point, multipliers: Array, units: Units) -> Residuals:
-    """Measure a point, whose multipliers are positive at upper limits. Collective."""
+def kkt_residuals(
+    point: Point, multipliers: Array, units: Units, derivative: Array | None = None
+) -> Residuals:
+    """Measure a point, whose multipliers are positive at upper limits. Collective.
+
+    `derivative` is the Lagrangian's, if the caller has it. It takes an adjoint solve otherwise.
+    """
+    if derivative is None:
+        derivative = point.lagrangian(multipliers).derivative
     bounds, limits, values = point.model.bounds, point.model.limits, point.constraints
     objective = units.objective(point.objective)
-    gain = _first_order_gain(
-        bounds, point.x, point.lagrangian(multipliers).derivative, units.control
-    )
+    gain = _first_order_gain(bounds, point.x, derivative, units.control)
     gap = np.abs(values - np.where(multipliers > 0, limits.upper, limits.lower))
     promise = limits.layout.dot(np.abs(multipliers), np.minimum(gap, units.constraints))
     violation = np.abs(values - limits.project(values))

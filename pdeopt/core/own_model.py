@@ -9,9 +9,17 @@ import numpy as np
 import scipy.sparse
 
 from pdeopt.core.differences import Differences
-from pdeopt.core.equations import Block, Equation, Kind
+from pdeopt.core.equations import Equation
 from pdeopt.core.errors import ProblemError, together
-from pdeopt.core.model import Counts, Hessian, HessianProduct, Linearization, Model, ModelSource
+from pdeopt.core.model import (
+    Counts,
+    Hessian,
+    HessianProduct,
+    Linearization,
+    Model,
+    ModelSource,
+    WholeEquation,
+)
 from pdeopt.linalg.layout import Apply, Array, Layout
 from pdeopt.linalg.sparse import Operator, SparseMatrix
 
@@ -71,7 +79,7 @@ class OwnModel(Model):
 
     def equations(self) -> Sequence[Equation]:
         """The whole of R, once a state has been solved for and has shown its size."""
-        return [_WholeEquation(self, self._states)] if self._states.size else []
+        return [WholeEquation(self, self._states)] if self._states.size else []
 
     def keep(self, x: Array, u: Array | None) -> None:
         """Pass the point on."""
@@ -110,6 +118,7 @@ class OwnModel(Model):
             constraints_u=operator("constraints_u", outputs, states),
             solve=partial(self._solved, "solve", given.solve),
             solve_transposed=partial(self._solved, "solve_transposed", given.solve_transposed),
+            cycle=self._cycle(given.cycle),
             hessian=given.hessian,
         )
 
@@ -156,6 +165,14 @@ class OwnModel(Model):
             partial(self._applied, f"A product with {name}.T", columns, lambda w: given.T @ w),
         )
 
+    def _cycle(self, given: Any) -> tuple[Apply, Apply] | None:
+        if given is None:
+            return None
+        if not (isinstance(given, tuple | list) and len(given) == 2 and all(map(callable, given))):
+            raise ProblemError("`cycle` must be two functions: the cycle and its transpose.")
+        forward, backward = (partial(self._applied, "cycle", self._states, f) for f in given)
+        return forward, backward
+
     def _solved(self, name: str, solve: Apply, rhs: Array) -> Array:
         self.counts.linear_solves += 1
         return self._applied(name, self._states, solve, rhs)
@@ -173,25 +190,6 @@ class OwnModel(Model):
             return vector
 
         return together(self._comm, checked) if self._comm.size > 1 else checked()
-
-
-class _WholeEquation(Equation):
-    """A Model's state equation, of which nothing more is known."""
-
-    part, kind = slice(None), Kind.NONLINEAR
-
-    def __init__(self, model: Model, layout: Layout) -> None:
-        self._model, self.layout = model, layout
-
-    def residual(self, x: Array, u: Array) -> Array:
-        return self._model.residual(x, u)
-
-    def diagonal(self, x: Array, u: Array) -> Block:
-        first = self._model.linearize(x, u)
-        return Block(self.part, first.residual_u, first.solve, first.solve_transposed)
-
-    def root(self, x: Array, u: Array) -> Array:
-        return self._model.solve_state(x, u)
 
 
 @dataclass(frozen=True)

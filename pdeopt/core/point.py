@@ -36,7 +36,7 @@ class Point:
     def solve(cls, model: Model, x: Array, guess: Array | None = None) -> Self:
         """Solve the state equation at x."""
         model.counts.state_solves += not model.is_reduced
-        with _solving_state():
+        with solving_state():
             return cls(model, x, model.solve_state(x, guess))
 
     def moved_to(self, x: Array) -> Self:
@@ -114,7 +114,7 @@ class Sensitivity:
         if not self._has_state:
             return rhs
         _require_finite(self.model, "a derivative", rhs)
-        with _solving_state():
+        with solving_state():
             return solve(rhs)
 
 
@@ -191,7 +191,8 @@ def _require_finite(model: Model, what: str, values: Array | float) -> None:
 
 
 @contextmanager
-def _solving_state() -> Iterator[None]:
+def solving_state() -> Iterator[None]:
+    """Report a failed linear solve as a failure of the state equation."""
     try:
         yield
     except LinearSolveError as error:

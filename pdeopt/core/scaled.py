@@ -1,6 +1,7 @@
 """A Model in its own typical units, which is the Model that the methods see."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -76,6 +77,10 @@ class ScaledModel(Model):
         """The original's, as functions of the scaled control."""
         return [_ScaledEquation(equation, self.control) for equation in self.original.equations()]
 
+    def state_space(self) -> Box | None:
+        """The original's."""
+        return self.original.state_space()
+
     def objective(self, x: Array, u: Array) -> float:
         """The scaled objective."""
         return self._per_f * self.original.objective(self.control(x), u)
@@ -114,8 +119,14 @@ class ScaledModel(Model):
             constraints_u=scaled(partials.constraints_u, per_c, same),
             solve=partials.solve,
             solve_transposed=partials.solve_transposed,
+            cycle=partials.cycle,
             hessian=hessian,
         )
+
+
+def units_at(point: Point) -> Units:
+    """The units of the start, for a point that a method holds."""
+    return cast(ScaledModel, point.model).units
 
 
 class _ScaledEquation(Equation):

@@ -43,6 +43,8 @@ class Units:
             control = np.maximum(earlier.control, bounds.sizes(point.x, bounds.is_free))
         probe = _Probe(point, control * bounds.is_free)
         variation = max(probe.slope_and_curvature(point.plain)) or 1.0
+        if earlier is not None:
+            variation = min(variation, _most_variation(point, earlier.variation))
         slopes = probe.constraint_slopes()
         constraints = _constraint_sizes(point, slopes)
         return cls(control, variation, np.where(constraints > 0, constraints, 1.0), slopes)
@@ -56,6 +58,7 @@ class Units:
         least = float(np.clip(abs(point.objective), 1e-14, 1e-6))
         travelled = (point.x - point.model.start) / control
         variation = max(*probe.slope_and_curvature(point.plain, along=travelled), least)
+        variation = min(variation, _most_variation(point, 1.0))
         slopes = probe.constraint_slopes()
         return cls(control, variation, np.maximum(_constraint_sizes(point, slopes), 1e-6), slopes)
 
@@ -181,6 +184,11 @@ def _without_accidents(point: Point, sizes: Array) -> Array:
         factors = 1 / np.maximum(np.maximum(first, np.sqrt(second)) / 0.3, 1e-100)
         sizes = np.maximum(sizes, np.minimum(factors * sizes, ceiling))
     return sizes
+
+
+def _most_variation(point: Point, earlier: float) -> float:
+    """Near a singular Jacobian the curvature has no bound, and would excuse any gradient."""
+    return max(earlier, abs(point.objective)) / _NEARLY_ZERO
 
 
 def _step_to_change(amount: float, slope: float, curvature: float) -> float:

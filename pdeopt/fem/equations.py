@@ -83,6 +83,10 @@ class Pde(_FormEquation):
         else:
             self.kind = Kind.LINEAR if system.varies(self._matrix.form) else Kind.CONSTANT
 
+    def borrow_from(self, other: "Pde") -> None:
+        """Use another's factors wherever the two Jacobians are equal."""
+        self._solver.lender = other._solver
+
     def diagonal(self, x: Array, u: Array) -> Block:
         """Assemble the Jacobian. It is factored at the first solve."""
         jacobian = self._jacobian(x, u)

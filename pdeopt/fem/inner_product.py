@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
+from dolfinx import fem, la
 from ufl.algorithms import extract_coefficients, extract_type
 
 from pdeopt.core.errors import ProblemError
-from pdeopt.fem.assembly import Compiler, MatrixForm, ScalarForm
+from pdeopt.fem.assembly import Compiler, MatrixForm, ScalarForm, owned, owned_size
 from pdeopt.fem.controls import same_space
 from pdeopt.fem.forms import measure_of
 from pdeopt.fem.functionals import Expression, require_rank
@@ -94,6 +95,17 @@ def control_product(
     if not measure > 1e-12 * layout.sum(matrix.diagonal()) > 0:
         raise ProblemError("The `inner_product` form must be positive definite. Add a mass term.")
     return ControlProduct(acts, free, matrix, diagonal * (measure / layout.sum(diagonal)))
+
+
+def mass_diagonal(space: fem.FunctionSpace) -> Array:
+    """∫ φ² for each owned basis function: weights that are positive in any space. Collective."""
+    if space.ufl_element().is_real:
+        return np.ones(owned_size(space))
+    product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
+    squares = fem.Function(space)
+    squares.x.array[:] = MatrixForm(product * ufl.dx(space.mesh), Compiler())().diagonal()
+    squares.x.scatter_reverse(la.InsertMode.add)
+    return owned(squares).copy()
 
 
 class _Products:

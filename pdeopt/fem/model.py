@@ -4,14 +4,18 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
+
 from pdeopt.core.box import Box
-from pdeopt.core.equations import Equation, Kind, substitute_backward, substitute_forward
+from pdeopt.core.equations import Equation, Kind, cycle_of, substitute_backward, substitute_forward
 from pdeopt.core.model import Counts, Hessian, Linearization, Model
-from pdeopt.fem.assembly import Watch, owned
+from pdeopt.fem.assembly import Watch, field_numbers, owned
 from pdeopt.fem.equations import IntegralEquation, Pde
+from pdeopt.fem.inner_product import mass_diagonal
 from pdeopt.fem.partials import Rows, Variable
 from pdeopt.fem.system import FormSystem
 from pdeopt.linalg.layout import Array, Layout
+from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.solver import Options
 from pdeopt.linalg.sparse import SparseMatrix, Term
 
@@ -20,11 +24,15 @@ class FormModel(Model):
     """One run's view of a FormSystem: its start, its factors and its counts."""
 
     def __init__(
-        self, system: FormSystem, bounds: Box, limits: Box, options: Sequence[Options]
+        self,
+        system: FormSystem,
+        bounds: Box,
+        limits: Box,
+        options: Sequence[Options],
+        counts: Counts,
     ) -> None:
         self.start, self.bounds, self.limits = system.controls.read(), bounds, limits
-        self.counts = Counts()
-        self._system = system
+        self._system, self._options, self.counts = system, options, counts
         self._layouts: dict[Variable, Layout] = {"x": bounds.layout, "u": system.states}
         self._data = Watch(system.data())
         self._data.changed()
@@ -42,9 +50,28 @@ class FormModel(Model):
             for unknown, matrix in rows.jacobians.items()
         )
 
+    def sibling(self) -> "FormModel":
+        """A model for other data, with the same counts. It has its own factors if it needs them."""
+        other = FormModel(self._system, self.bounds, self.limits, self._options, self.counts)
+        for borrower, lender in zip(other._pdes, self._pdes, strict=True):
+            borrower.borrow_from(lender)
+        return other
+
     def equations(self) -> Sequence[Equation]:
         """The PDEs, then the definitions of the inner integrals."""
         return self._equations
+
+    def state_space(self) -> Box:
+        """A lumped mass matrix, and a field for each part of each state."""
+        system, volumes, fields, count = self._system, [], [], 0
+        for unknown in system.state_unknowns:
+            numbers, parts = field_numbers(unknown.function.function_space)
+            volumes.append(mass_diagonal(unknown.function.function_space))
+            fields.append(count + numbers)
+            count += parts
+        everywhere = np.full(system.states.owned, np.inf)
+        metric = Metric(system.states, np.concatenate(volumes))
+        return Box(-everywhere, everywhere, metric, np.concatenate(fields))
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Solve one equation after another."""
@@ -63,12 +90,12 @@ class FormModel(Model):
     def residual(self, x: Array, u: Array) -> Array:
         """Assemble R."""
         self._system.load(x, u)
-        return self._values(self._system.equations, self._system.states) + self._dummies @ u
+        return sum((rows.values() for rows in self._system.equations), self._dummies @ u)
 
     def constraints(self, x: Array, u: Array) -> Array:
         """Assemble c."""
         self._system.load(x, u)
-        return self._values(self._system.constraints, self._system.outputs)
+        return self._system.constraint_values()
 
     def linearize(self, x: Array, u: Array) -> Linearization:
         """Assemble the first partial derivatives."""
@@ -89,6 +116,7 @@ class FormModel(Model):
             constraints_u=constraints["u"],
             solve=partial(substitute_forward, blocks),
             solve_transposed=partial(substitute_backward, blocks),
+            cycle=cycle_of(blocks),
             hessian=partial(self._hessian, x, u),
         )
 
@@ -131,9 +159,6 @@ class FormModel(Model):
             return SparseMatrix(self._layouts[row], self._layouts[column], terms[row, column])
 
         return Hessian(xx=block("x", "x"), xu=block("x", "u"), uu=block("u", "u"))
-
-    def _values(self, all_rows: Sequence[Rows], layout: Layout) -> Array:
-        return sum((rows.values() for rows in all_rows), layout.zeros())
 
     def _jacobians(self, all_rows: Sequence[Rows], layout: Layout) -> dict[Variable, SparseMatrix]:
         terms = [each for rows in all_rows for each in rows.jacobian()]

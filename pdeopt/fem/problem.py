@@ -10,7 +10,7 @@ from dolfinx.mesh import EntityMap
 
 from pdeopt.core.box import Box
 from pdeopt.core.errors import ProblemError
-from pdeopt.core.model import Model, ModelSource
+from pdeopt.core.model import Counts, ModelSource
 from pdeopt.fem.assembly import Compiler, owned
 from pdeopt.fem.controls import Control, Controls
 from pdeopt.fem.functionals import (
@@ -59,6 +59,7 @@ class Problem(ModelSource):
         entity_maps: As for `fem.form`, if the control lives on a submesh.
         solid: A density, as a Function or an expression. A run folder then holds a picture of the
             part where it exceeds one half, and in 3D that part as STL.
+        method: The name of the method that "auto" is to pick, if the problem needs a certain one.
 
     Raises:
         ProblemError: If the input cannot be right.
@@ -79,7 +80,9 @@ class Problem(ModelSource):
         petsc_options: Options | Sequence[Options | None] | None = None,
         entity_maps: Sequence[EntityMap] = (),
         solid: Expression | None = None,
+        method: str = "auto",
     ) -> None:
+        self._method = method
         self.state, self.control, self.bounds = state, control, bounds
         self.constraints = tuple(_as_list(constraints))
         self._states = _as_list(state)
@@ -119,17 +122,18 @@ class Problem(ModelSource):
         self._bounds()
         self._limits()
 
-    def _model(self) -> Model:
+    def _model(self) -> FormModel:
         """A Model that starts from the present values."""
         self._check_start()
-        return FormModel(self._system, self._bounds(), self._limits(), self._options())
+        return FormModel(self._system, self._bounds(), self._limits(), self._options(), Counts())
 
     def _options(self) -> list[dict[str, object]]:
         return list(map(checked_options, options_of_each(self.petsc_options, len(self._states))))
 
-    def _fields(self, multipliers: Sequence[Array]) -> SolutionFields:
-        """The present solution, for output."""
-        return SolutionFields.of(self._system, self.constraints, multipliers, self._solid)
+    def _fields(self, multipliers: Sequence[Array], values: Array | None = None) -> SolutionFields:
+        """The present solution, for output, with its own values of c unless others are given."""
+        values = self._system.constraint_values() if values is None else values
+        return SolutionFields.of(self._system, self.constraints, values, multipliers, self._solid)
 
     def _check_start(self) -> None:
         layout = self._controls.layout

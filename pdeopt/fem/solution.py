@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -33,11 +35,17 @@ class SolutionFields:
     everything: dict[str, fem.Function]
     solid: fem.Function | None = None
 
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the mesh."""
+        return next(iter(self.everything.values())).function_space.mesh.comm
+
     @classmethod
     def of(
         cls,
         system: FormSystem,
         constraints: Sequence[Constraint],
+        constraint_values: Array,
         multipliers: Sequence[Array],
         solid: Expression | None = None,
     ) -> Self:
@@ -63,7 +71,7 @@ class SolutionFields:
             if isinstance(pointwise := constraint.quantity, Pointwise):
                 name = pointwise.name or f"constraint {number}"
                 inside = np.where(volumes[number] > 0, 1.0, np.nan)
-                value = system.outputs.split(system.constraints[number].values())[number]
+                value = system.outputs.split(constraint_values)[number]
                 values[number] = named(name, _function(pointwise.space, inside * value))
                 density = multipliers[number] / (inside * volumes[number])
                 named(f"multiplier of {name}", _function(pointwise.space, density))

@@ -1,5 +1,8 @@
 """Solves with the state equation and its Jacobian, factoring as seldom as possible."""
 
+from itertools import starmap
+
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -19,7 +22,13 @@ _SINGULAR = (
 
 
 class JacobianSolver:
-    """Keeps the factors of the last Jacobian it was given. Its methods are collective."""
+    """Keeps the factors of the last Jacobian it was given. Its methods are collective.
+
+    Attributes:
+        lender: Another solver, whose factors serve whenever they are those of the same matrix.
+    """
+
+    lender: "JacobianSolver | None" = None
 
     def __init__(
         self, layout: Stack, space: fem.FunctionSpace, options: Options, counts: Counts
@@ -54,7 +63,14 @@ class JacobianSolver:
     def factor(self, jacobian: SparseMatrix) -> SparseSolver:
         """A solver for this Jacobian: the one at hand if the matrix has not changed."""
         if self._solver is not None and self._holds(jacobian):
+            self._factored = jacobian
             return self._solver
+        if self.lender and self.lender._holds(jacobian):
+            self._solver, borrowed = None, self.lender.factor(jacobian)
+            if not self._holds(jacobian):
+                self._known = KnownSolutions(jacobian) if borrowed.symmetric else None
+            self._factored = jacobian
+            return borrowed
         self._factored = self._known = None
         if self._solver is None or self._solver.symmetric:
             symmetric = is_symmetric(jacobian)
@@ -89,7 +105,8 @@ class JacobianSolver:
         if known is None or known is jacobian:
             return known is jacobian
         pairs = zip(known.terms, jacobian.terms, strict=True)
-        return not self._layout.any(any(a.block is not b.block for a, b in pairs))
+        changed = [(a.block.data, b.block.data) for a, b in pairs if a.block is not b.block]
+        return not self._layout.any(not all(starmap(np.array_equal, changed)))
 
     def _require_regular(self, solver: SparseSolver, jacobian: SparseMatrix) -> None:
         """Rounding hides a zero pivot, but inverse iteration finds the null vector behind it.

@@ -126,6 +126,10 @@ class FormSystem:
         for pde in self.pdes:
             pde.dirichlet.impose()
 
+    def constraint_values(self) -> Array:
+        """Assemble c at the point that the Functions hold."""
+        return sum((rows.values() for rows in self.constraints), self.outputs.zeros())
+
     def _stack(self, spaces: Sequence[fem.FunctionSpace]) -> Stack:
         comm = self._mesh.comm
         return Stack(comm, [Layout(comm, owned_size(space)) for space in spaces])

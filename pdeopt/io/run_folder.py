@@ -56,6 +56,12 @@ class RunFolder:
         on_root(self._comm, lambda: self._write_figures(result, facts))
         if fields is None:
             return
+        if fields.comm.size < self._comm.size:  # Every rank has the whole mesh.
+            on_root(self._comm, lambda: self._write_fields(fields))
+        else:
+            self._write_fields(fields)
+
+    def _write_fields(self, fields: SolutionFields) -> None:
         write_fields(self.path, fields.everything)
         designs = ["design.png", *(f"design_{n}.png" for n in range(1, len(fields.controls)))]
         pictures: dict[str, tuple[str, fem.Function | Solid]] = {}
@@ -73,7 +79,7 @@ class RunFolder:
         try:
             write_stl(path, density)
         except ProblemError as error:  # a design with no solid must not cost the run its result
-            warnings.warn(f"Could not write {path.name}. {error}", RuntimeWarning, stacklevel=3)
+            warnings.warn(f"Could not write {path.name}. {error}", RuntimeWarning, stacklevel=4)
             return None
         return Solid(density, path)
 

@@ -22,7 +22,12 @@ class Metric:
         self.layout = layout
         self.weights = weights
         self.is_diagonal = matrix is None
-        self.matrix = matrix or SparseMatrix.diagonal_of(layout, weights)
+        self._matrix = matrix
+
+    @cached_property
+    def matrix(self) -> SparseMatrix:
+        """M. The first call is collective."""
+        return self._matrix or SparseMatrix.diagonal_of(self.layout, self.weights)
 
     def __matmul__(self, primal: Array) -> Array:
         """The dual vector M v."""
@@ -32,9 +37,13 @@ class Metric:
         """The primal vector M⁻¹ g."""
         return dual / self.weights if self.is_diagonal else self._solver.solve(dual)
 
+    def inner(self, a: Array, b: Array) -> float:
+        """The inner product of two primal vectors."""
+        return self.layout.dot(self @ a, b)
+
     def norm(self, primal: Array) -> float:
         """The length of a primal vector."""
-        return float(np.sqrt(max(self.layout.dot(self @ primal, primal), 0.0)))
+        return float(np.sqrt(max(self.inner(primal, primal), 0.0)))
 
     def rescaled(self, factors: Array) -> "Metric":
         """The inner product of factors * a and factors * b. Where a factor is 0, it is a b."""
@@ -50,3 +59,24 @@ class Metric:
         solver = SparseSolver(Stack(self.layout.comm, [self.layout]), symmetric=True)
         solver.factor({(0, 0): self.matrix})
         return solver
+
+
+class Joined(Metric):
+    """The inner product of several vectors end to end, each with its own."""
+
+    layout: Stack
+
+    def __init__(self, *parts: Metric) -> None:
+        layout = Stack(parts[0].layout.comm, [part.layout for part in parts])
+        super().__init__(layout, np.concatenate([part.weights for part in parts]))
+        self._parts = parts
+
+    def __matmul__(self, primal: Array) -> Array:
+        """The dual vector M v."""
+        pairs = zip(self._parts, self.layout.split(primal), strict=True)
+        return np.concatenate([metric @ part for metric, part in pairs])
+
+    def riesz(self, dual: Array) -> Array:
+        """The primal vector M⁻¹ g."""
+        pairs = zip(self._parts, self.layout.split(dual), strict=True)
+        return np.concatenate([metric.riesz(part) for metric, part in pairs])

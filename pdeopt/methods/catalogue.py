@@ -9,10 +9,11 @@ from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.method import Method
 from pdeopt.methods.rom import Rom
+from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Homotopy, AugLag, Tron, Lbfgs, Rom, Ipopt)
+    method.name: method for method in (Homotopy, AugLag, Tron, Lbfgs, Rom, Sqp, Ipopt)
 }
 
 

@@ -113,9 +113,10 @@ def _iterates(start: Point, method: Method, tol: float) -> Generator[tuple["_Jud
             for iterate in iterates:
                 yield judge, iterate
                 sizes = scaled.bounds.sizes(iterate.point.x, scaled.bounds.is_free)
-                if scaled.bounds.layout.max(sizes) > _OUTGROWN:
+                if scaled.bounds.layout.max(sizes) > _OUTGROWN and iterate.determines_state:
                     break
-        start = Point.solve(model, scaled.control(iterate.point.x), iterate.point.u)
+        point_at = Point.solve if method.needs_state else Point
+        start = point_at(model, scaled.control(iterate.point.x), iterate.point.u)
         units = Units.at_start(start, earlier=units)
 
 
@@ -130,7 +131,10 @@ class _Judge:
     def design(self, iterate: Iterate, *, exactly: bool = False) -> _Design:
         """Judge an iterate. A method's own estimate is trusted only to say "not yet"."""
         residuals, verdict = iterate.estimate, None
-        if (
+        if residuals is not None and not iterate.determines_state:
+            is_final = iterate.may_be_final and residuals.meet(self._tol)
+            verdict = Status.CONVERGED if is_final else None
+        elif (
             residuals is None
             or exactly
             or (iterate.may_be_final and residuals.meet(10 * self._tol))

@@ -43,6 +43,7 @@ class Ipopt(Method):
     """
 
     name: ClassVar[str] = "ipopt"
+    needs_state: ClassVar[bool] = False
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -32,6 +32,8 @@ class Iterate:
         may_be_final: False while the method suspects a saddle point.
         estimate: The method's own residuals, if the point does not solve the state equation.
         details: What else the iteration table should show.
+        determines_state: False where the state Jacobian is nearly singular. A solve would only
+            spoil the state then, so `estimate` must hold the residuals of the full model.
     """
 
     point: Point
@@ -39,6 +41,7 @@ class Iterate:
     may_be_final: bool = True
     estimate: Residuals | None = None
     details: Mapping[str, float] = field(default_factory=dict)
+    determines_state: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +50,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     max_iterations: ClassVar[int] = 1000  # What `minimize` allows unless it is told otherwise.
+    needs_state: ClassVar[bool] = True  # Whether its start must solve the state equation.
 
     def __new__(cls, **options: Any) -> Self:
         """Refuse an unknown option by naming the known ones."""

@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Lagrangian, Point
-from pdeopt.core.scaled import ScaledModel
+from pdeopt.core.scaled import units_at
 from pdeopt.linalg.layout import EPSILON, Apply, Array, Layout
 from pdeopt.linalg.slab import Slab
 
@@ -175,8 +175,7 @@ class Merit:
     @cached_property
     def residuals(self) -> Residuals:
         """The KKT residuals, in the units of the start."""
-        units = cast(ScaledModel, self.point.model).units
-        return kkt_residuals(self.point, self.lagrangian.multipliers, units)
+        return kkt_residuals(self.point, self.lagrangian.multipliers, units_at(self.point))
 
     def after(self, step: Array) -> Self | None:
         """The function after a step, cut off at the bounds. None if there is no state there."""

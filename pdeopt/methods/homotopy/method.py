@@ -9,9 +9,9 @@ import numpy as np
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.point import Point
+from pdeopt.methods.barrier import Barrier
 from pdeopt.methods.filter import Filter
 from pdeopt.methods.full_space import FullSpaceSolver, offers_matrices
-from pdeopt.methods.homotopy.barrier import Barrier
 from pdeopt.methods.homotopy.line_search import LineSearch, Step
 from pdeopt.methods.homotopy.newton import NewtonSystem
 from pdeopt.methods.homotopy.path import HomotopyMap, Position
@@ -51,7 +51,7 @@ class Homotopy(Method):
 
     def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
         """One Newton step at a time: a predictor if ν has just fallen, or else a corrector."""
-        barrier, solver = Barrier(start.model), self._solver(start)
+        barrier, solver = Barrier(start.model.bounds, start.model.limits), self._solver(start)
         at = _first_position(start, barrier, self.initial_nu)
         yield Iterate(at.point, at.lagrangian.multipliers, may_be_final=False)
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.homotopy.barrier import Barrier
+from pdeopt.methods.barrier import Barrier
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
-"""The limits on the control and on the slacks, which the homotopy stays strictly inside."""
+"""The limits on the control and on the slacks, which an interior method stays strictly inside."""
 
 import numpy as np
 
-from pdeopt.core.model import Model
+from pdeopt.core.box import Box
 from pdeopt.linalg.layout import Array, Stack
 
 _INWARD = np.array([[1.0], [-1.0]])
@@ -12,16 +12,19 @@ class Barrier:
     """The limits on v = (x, s), where the slack s stands for the constraints' values.
 
     Distances and their multipliers have two rows, for the lower and the upper limits. Where there
-    is no limit the distance is 1 and the multiplier 0. An equality is a fixed slack.
+    is no limit the distance is 1 and the multiplier 0. An equality is a fixed slack. Without
+    `limits` there are no slacks.
     """
 
-    def __init__(self, model: Model) -> None:
-        bounds, limits = model.bounds, model.limits
-        self.layout = Stack(bounds.layout.comm, [bounds.layout, limits.layout])
-        self.weights = np.concatenate([bounds.metric.weights, limits.metric.weights])
-        limited = limits.is_limited  # The other constraints are scaled to zero.
-        lower = np.concatenate([bounds.lower, np.where(limited, limits.lower, 0.0)])
-        upper = np.concatenate([bounds.upper, np.where(limited, limits.upper, 0.0)])
+    def __init__(self, bounds: Box, limits: Box | None = None) -> None:
+        boxes = [bounds] if limits is None else [bounds, limits]
+        self.layout = Stack(bounds.layout.comm, [box.layout for box in boxes])
+        self.weights = np.concatenate([box.metric.weights for box in boxes])
+        lower, upper = bounds.lower, bounds.upper
+        if limits is not None:
+            limited = limits.is_limited  # The other constraints are scaled to zero.
+            lower = np.concatenate([lower, np.where(limited, limits.lower, 0.0)])
+            upper = np.concatenate([upper, np.where(limited, limits.upper, 0.0)])
         self._limits = np.array([lower, upper])
         self.is_fixed = lower == upper
         self.exists = np.isfinite(self._limits) & ~self.is_fixed

@@ -1,0 +1,179 @@
+"""The Model of several scenarios that share one control.
+
+    minimise Σ wₖ fₖ(x, uₖ)  subject to  Rₖ(x, uₖ) = 0  and  cₖ(x, uₖ) within its limits, for all k.
+
+∂R/∂u is block diagonal, so a solve with it is one solve for each scenario.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from pdeopt.core.box import Box
+from pdeopt.core.equations import Equation
+from pdeopt.core.errors import StateSolveError, together
+from pdeopt.core.model import Counts, Hessian, Linearization, Model, WholeEquation
+from pdeopt.linalg.copies import Assembly, Copies
+from pdeopt.linalg.layout import Apply, Array, Layout, Mask
+from pdeopt.linalg.metric import Metric
+from pdeopt.linalg.solver import LinearSolveError
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One term of the sum.
+
+    Attributes:
+        number: Its place among all the scenarios.
+        weight: w.
+        model: One whose derivatives are sparse matrices.
+        enter: To be called before the model is evaluated.
+        kept: The entries of its c that count. The others repeat those of another scenario.
+    """
+
+    number: int
+    weight: float
+    model: Model
+    enter: Callable[[], None]
+    kept: Mask
+
+
+class Expectation(Model):
+    """Either all ranks work together on each scenario, or each rank has scenarios of its own.
+
+    Args:
+        scenarios: Those that this rank works on. Their models share bounds, limits and counts.
+        across: The ranks that the scenarios are spread over.
+    """
+
+    def __init__(self, scenarios: Sequence[Scenario], across: MPI.Comm) -> None:
+        self._scenarios, self._across = scenarios, across
+        first, count = scenarios[0].model, len(scenarios)
+        bounds, limits, space = first.bounds, first.limits, first.state_space()
+        assert space is not None
+        comm = across if across.size > 1 else bounds.layout.comm
+        mine = np.array_split(np.arange(bounds.layout.owned), across.size)[across.rank]
+        x = self._x = Copies(Layout(comm, len(mine)), [bounds.layout.indices] * count)
+        u = self._u = Copies.end_to_end(comm, [np.full(space.layout.owned, True)] * count)
+        c = self._c = Copies.end_to_end(comm, [scenario.kept for scenario in scenarios])
+        self._assemble = {
+            "residual_x": Assembly(u, x),
+            "residual_u": Assembly(u, u),
+            "constraints_x": Assembly(c, x),
+            "constraints_u": Assembly(c, u),
+            "xx": Assembly(x, x),
+            "xu": Assembly(x, u),
+            "uu": Assembly(u, u),
+        }
+        self.start, self.bounds = first.start[mine], _shared_out(bounds, x.layout, mine)
+        self.limits, self._space = _repeated(limits, c), _repeated(space, u)
+        self.counts, self._work = Counts(), first.counts
+        self.may_factor = first.may_factor
+        self.has_linear_constraints = first.has_linear_constraints
+
+    def solve_state(self, x: Array, guess: Array | None) -> Array:
+        """Solve each scenario."""
+        guesses = [None] * len(self._scenarios) if guess is None else self._u.split(guess)
+        return self._u.add(
+            self._each(lambda s, *at: s.model.solve_state(*at), self._x.split(x), guesses)
+        )
+
+    def objective(self, x: Array, u: Array) -> float:
+        """The weighted sum."""
+        terms = self._each(lambda s, *at: s.weight * s.model.objective(*at), *self._split(x, u))
+        return float(self._across.allreduce(sum(terms)))
+
+    def residual(self, x: Array, u: Array) -> Array:
+        """The residuals, end to end."""
+        return self._u.add(self._each(lambda s, *at: s.model.residual(*at), *self._split(x, u)))
+
+    def constraints(self, x: Array, u: Array) -> Array:
+        """The constraints, end to end."""
+        return self._c.add(self._each(lambda s, *at: s.model.constraints(*at), *self._split(x, u)))
+
+    def linearize(self, x: Array, u: Array) -> Linearization:
+        """The scenarios' derivatives, as blocks."""
+        parts = self._each(lambda s, *at: s.model.linearize(*at), *self._split(x, u))
+        weighted = [(s.weight, part) for s, part in zip(self._scenarios, parts, strict=True)]
+        cycles = [part.cycle for part in parts if part.cycle]
+        forward, backward = (self._blockwise([pair[n] for pair in cycles]) for n in range(2))
+        return Linearization(
+            objective_x=self._x.add([weight * part.objective_x for weight, part in weighted]),
+            objective_u=self._u.add([weight * part.objective_u for weight, part in weighted]),
+            **self._matrices(parts, "residual_x", "residual_u", "constraints_x", "constraints_u"),
+            solve=self._blockwise([part.solve for part in parts]),
+            solve_transposed=self._blockwise([part.solve_transposed for part in parts]),
+            cycle=(forward, backward) if cycles else None,
+            hessian=partial(self._hessian, parts),
+        )
+
+    def equations(self) -> Sequence[Equation]:
+        """All the scenarios as one."""
+        return [WholeEquation(self, self._u.layout)]
+
+    def state_space(self) -> Box:
+        """A field spans the scenarios. They count alike, as a weight may be tiny or negative."""
+        return self._space
+
+    def _hessian(
+        self, parts: Sequence[Linearization], weight: float, adjoint: Array, multipliers: Array
+    ) -> Hessian:
+        seconds = self._each(
+            lambda s, part, *weights: part.hessian(weight * s.weight, *weights),
+            parts,
+            self._u.split(adjoint),
+            self._c.split(multipliers),
+        )
+        return Hessian(**self._matrices(seconds, "xx", "xu", "uu"))
+
+    def _matrices(self, parts: Sequence[object], *names: str) -> dict[str, Any]:
+        return {n: self._assemble[n]([getattr(part, n) for part in parts]) for n in names}
+
+    def _blockwise(self, solves: Sequence[Apply]) -> Apply:
+        return lambda rhs: self._u.add(
+            self._each(lambda _, solve, part: solve(part), solves, self._u.split(rhs))
+        )
+
+    def _split(self, x: Array, u: Array) -> tuple[list[Array], list[Array]]:
+        return self._x.split(x), self._u.split(u)
+
+    def _each[T](self, action: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+        """Act on this rank's scenarios. A failure names its scenario, and reaches every rank."""
+
+        def act(scenario: Scenario, *its_own: Any) -> T:
+            scenario.enter()
+            try:
+                return action(scenario, *its_own)
+            except (StateSolveError, LinearSolveError) as error:
+                raise type(error)(f"in scenario {scenario.number}, {error}") from error
+
+        results = together(self._across, lambda: list(map(act, self._scenarios, *arguments)))
+        work = np.array([self._work.linear_solves, self._work.factorizations])
+        self.counts.linear_solves, self.counts.factorizations = self._across.allreduce(
+            work
+        ).tolist()
+        return results
+
+
+def _shared_out(box: Box, layout: Layout, mine: Any) -> Box:
+    """A Box that every rank holds whole, as one that they share. Otherwise the Box itself."""
+    if box.layout.comm.size == layout.comm.size:
+        return box
+    matrix = None
+    if not box.metric.is_diagonal:
+        whole, share = Copies(layout, [box.layout.indices]), np.ones(box.layout.owned)
+        matrix = Assembly(whole, whole)([box.metric.matrix.scaled(share / layout.comm.size, share)])
+    metric = Metric(layout, box.metric.weights[mine], matrix)
+    fields = None if box.fields is None else box.fields[mine]
+    return Box(box.lower[mine], box.upper[mine], metric, fields)
+
+
+def _repeated(box: Box, copies: Copies) -> Box:
+    metric = Metric(copies.layout, copies.repeat(box.metric.weights))
+    fields = None if box.fields is None else copies.repeat(box.fields).astype(int)
+    return Box(copies.repeat(box.lower), copies.repeat(box.upper), metric, fields)

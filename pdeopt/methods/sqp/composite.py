@@ -1,0 +1,185 @@
+"""The composite step: towards feasibility first, and then along the constraints."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pdeopt.linalg.cg import Ball
+from pdeopt.linalg.layout import Array
+from pdeopt.methods.sqp.inexact import Solves
+from pdeopt.methods.sqp.local import Local
+from pdeopt.methods.sqp.tangential import Search, Tangent, projected_cg
+
+_NORMAL_SHARE = 0.8  # Of the radius.
+_TO_BOUNDARY = 0.995
+_CG_TOLERANCE = 1e-2
+_MOST_DIRECTIONS = 200
+_HALVINGS = 30
+_FINEST = 1e-14
+NOISE = 1e-13
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A step s = n + t, and what the quadratic program expects of it.
+
+    Attributes:
+        step: s.
+        y: The change of the multipliers.
+        defect: B C + J s.
+        penalty: The ρ of the merit function.
+        predicted: The merit function's decrease.
+        promise: The size of the decrease, had no bound or radius been in the way.
+        length: The longer of n and t.
+        is_sound: Whether inexact solves have left most of that decrease intact.
+        is_cut: Whether the barriers have left less than a third of the tangent.
+    """
+
+    step: Array
+    y: Array
+    defect: Array
+    penalty: float
+    predicted: float
+    promise: float
+    length: float
+    is_sound: bool
+    is_cut: bool
+
+
+class CompositeStep:
+    """Solves the trust-region subproblem at one iterate, after Byrd and Omojokun. Collective.
+
+    Args:
+        at: The iterate.
+        solves: For the augmented systems. Its tolerance is lowered for good if it proves too rough.
+        radius: That of the trust region.
+        penalty: The least ρ in the merit function f + ⟨y, B C⟩ + ρ ‖B C‖².
+    """
+
+    def __init__(self, at: Local, solves: Solves, radius: float, penalty: float) -> None:
+        self._at, self._solves, self._radius, self._penalty = at, solves, radius, penalty
+        self._system = at.system
+        self._noise = NOISE * max(abs(at.value), 1e-3)
+
+    def proposal(self) -> Proposal:
+        """The step, from solves that are tightened until it is sound."""
+        at, solves = self._at, self._solves
+        while True:
+            normal = self._quasi_normal()
+            search = self.search(at.gradient + at.hessian(normal), self._radius)
+            proposal = self.completed(normal, search.last)
+            if self._cancels(search.last, proposal):
+                proposal = self.completed(normal, search.cauchy)
+                is_sound = proposal.is_sound and not self._cancels(search.cauchy, proposal)
+            else:
+                is_sound = proposal.is_sound
+            if is_sound or not solves.is_adaptive or solves.tolerance < _FINEST:
+                return proposal
+            solves.tolerance /= 10
+
+    def search(self, gradient: Array, radius: float, most: int = _MOST_DIRECTIONS) -> Search:
+        """Conjugate gradients within the null space of J."""
+        search = projected_cg(
+            self._at.hessian,
+            gradient,
+            project=partial(self._solves.projection, self._system),
+            ball=Ball(self._system.steps, radius),
+            tolerance=_CG_TOLERANCE / (10 if self._at.relaxation.has_inequalities else 1),
+            max_iterations=most,
+        )
+        self._at.point.model.counts.krylov_iterations += search.iterations
+        return search
+
+    def completed(self, normal: Array, tangent: Tangent) -> Proposal:
+        """Restore a tangent to the null space, well enough to keep half of the decrease."""
+        at, system, solves = self._at, self._system, self._solves
+        norm, pair = system.defects.norm, system.defects.inner
+        remaining = at.defect + system.jacobian(normal)
+        feasibility = norm(at.defect) ** 2 - norm(remaining) ** 2
+        of_normal, promise = at.gain(normal), tangent.gain
+        if (whole := system.steps.norm(tangent.step)) > 0.99 * self._radius:
+            promise *= 100  # The radius has hidden the rest.
+        if not at.relaxation.is_empty:
+            tangent = self._within_limits(normal, tangent.step, of_normal)
+        restored, accuracy = tangent.step, solves.tolerance
+        while True:
+            restored = solves.restored(system, normal, restored, self._radius, accuracy)
+            share = self._share(restored, _TO_BOUNDARY, after=normal)
+            step = normal + share * restored
+            y = solves.multiplier_change(system, at.gradient + at.hessian(step))
+            optimality = of_normal + share * tangent.gain - pair(y, remaining)
+            penalty = self._penalty
+            if feasibility > 0 and optimality < -max(penalty * feasibility / 2, self._noise):
+                penalty = -2 * optimality / feasibility
+            expected = optimality + penalty * feasibility
+
+            defect = at.defect + system.jacobian(step)
+            lost = pair(y + penalty * (defect + remaining), defect - remaining)
+            accuracy /= 1000
+            is_restored = abs(lost) <= expected / 2 + self._noise
+            if is_restored or accuracy < _FINEST or not solves.is_adaptive:
+                break
+
+        predicted = penalty * (norm(at.defect) ** 2 - norm(defect) ** 2)
+        predicted += at.gain(step) - pair(y, defect)
+        length = max(system.steps.norm(normal), share * system.steps.norm(tangent.step))
+        promise += abs(of_normal)
+        is_sound = predicted >= expected / 4 - self._noise
+        is_cut = system.steps.norm(tangent.step) < whole / 3
+        return Proposal(step, y, defect, penalty, predicted, promise, length, is_sound, is_cut)
+
+    def correction(self, step: Array, error: Array) -> Array:
+        """The second-order correction of a step whose defect was off by some error."""
+        correction = self._solves.least_step(self._system, error)
+        return self._share(correction, 0.5, after=step) * correction
+
+    def _quasi_normal(self) -> Array:
+        """Powell's dogleg, from the Cauchy point towards the shortest step to feasibility."""
+        system, defect = self._system, self._at.defect
+        ball = Ball(system.steps, _NORMAL_SHARE * self._radius)
+        descent = -system.adjoint(defect)
+        image = system.jacobian(descent)
+        if not (curvature := system.defects.norm(image) ** 2) > 0:
+            return 0 * descent
+        share = system.steps.norm(descent) ** 2 / curvature
+        if share >= (reach := ball.reach(0 * descent, descent)):
+            normal = reach * descent
+        else:
+            normal, left = share * descent, defect + share * image
+            if system.defects.norm(left) > _FINEST:
+                onward = self._solves.least_step(system, left)
+                if ball.metric.norm(normal + onward) > ball.radius:
+                    onward *= ball.reach(normal, onward)
+                normal = normal + onward
+        return self._share(normal, 0.5) * normal
+
+    def _within_limits(self, normal: Array, tangent: Array, of_normal: float) -> Tangent:
+        """The best of ever shorter steps, each bent along the bounds that it would cross.
+
+        Shortening the whole step to suit its boldest entry would let one entry hold up the rest.
+        """
+        at = self._at
+        x, best = at.point.x + at.split(normal)[0], Tangent(0 * tangent)
+        for share in 0.5 ** np.arange(_HALVINGS):
+            step = share * tangent
+            dx, du = at.split(step)
+            if self._system.steps.layout.any((bent := at.relaxation.clipped(x, dx)) != dx):
+                step = self._system.followed(np.concatenate([bent, du]))
+            gain = at.gain(normal + step) - of_normal
+            if abs(gain) < self._noise and share == 1:
+                return Tangent(step, gain)
+            if gain > best.gain:
+                best = Tangent(step, gain)
+            elif best.gain > 0:
+                break
+        return best
+
+    def _share(self, step: Array, fraction: float, after: Array | None = None) -> float:
+        at = self._at
+        x = at.point.x if after is None else at.point.x + at.split(after)[0]
+        return at.relaxation.longest(x, at.split(step)[0], fraction)
+
+    def _cancels(self, tangent: Tangent, proposal: Proposal) -> bool:
+        """Whether a rough tangent lay so far off the null space that little is left of it."""
+        return proposal.length > 2 * self._system.steps.norm(proposal.step)

@@ -1,0 +1,62 @@
+"""The four linear systems of a step, each with the stopping condition that Ridzal gives it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pdeopt.linalg.layout import Array
+from pdeopt.methods.sqp.augmented import Augmented, Solution
+
+_GRADIENT_ERROR = 1.0  # The slides' ξ_grad: no multiplier leaves a larger error than this.
+
+
+@dataclass
+class Solves:
+    """Solves as roughly as convergence allows. Collective.
+
+    Attributes:
+        tolerance: The nominal ξ.
+        is_adaptive: If False, every solve stops at the relative residual ξ instead.
+    """
+
+    tolerance: float
+    is_adaptive: bool
+
+    def least_step(self, system: Augmented, defect: Array) -> Array:
+        """System 1: the shortest step that removes a defect."""
+        return system.solve(None, -defect, tolerance=self.tolerance).step
+
+    def projection(self, system: Augmented, residual: Array) -> tuple[Array, Array]:
+        """System 2: a residual's projection, and the residual without its normal part.
+
+        The error is held against the projection, which may be far shorter than the residual.
+        """
+        solution = self._solve(
+            system,
+            system.steps.riesz(residual),
+            lambda projection: self.tolerance * system.steps.norm(projection),
+        )
+        return solution.step, residual - system.steps @ solution.normal_part
+
+    def restored(
+        self, system: Augmented, normal: Array, rough: Array, radius: float, accuracy: float
+    ) -> Array:
+        """System 3: a tangential step, moved back into the null space."""
+        norm = system.steps.norm
+        allowed = min(radius**2, accuracy * norm(rough))
+
+        def bound(change: Array) -> float:
+            return min(allowed, radius * norm(normal + rough + change))
+
+        defect = system.jacobian(rough)
+        if system.defects.norm(defect) <= bound(0 * rough) or not self.is_adaptive:
+            return rough
+        return rough + system.solve(None, -defect, bound=bound).step
+
+    def multiplier_change(self, system: Augmented, gradient: Array) -> Array:
+        """System 4: the change of y that leaves the least of a gradient."""
+        return self._solve(system, -system.steps.riesz(gradient), lambda _: _GRADIENT_ERROR).y
+
+    def _solve(self, system: Augmented, first: Array, bound: Callable[[Array], float]) -> Solution:
+        return system.solve(
+            first, None, tolerance=self.tolerance, bound=bound if self.is_adaptive else None
+        )
