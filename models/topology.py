@@ -103,9 +103,7 @@ def problem(
         )
 
     # The printed weights miss the volume and leave the design grey: docs/topology.md has figures.
-    weight, zeta, smoothing = (
-        fem.Constant(domain, c) for c in (1.0, 0.1 * spacing, 0.3 / spacing)
-    )
+    weight, zeta, smoothing = (fem.Constant(domain, c) for c in (1.0, 0.1 * spacing, 0.3 / spacing))
     regularised = weight * work(u) + zeta * total_variation(density, smoothing)
     penalised = po.Problem(
         state=u,

@@ -125,7 +125,7 @@ def test_questions_are_answered_without_loading_the_stack(arguments, expected):
 @pytest.mark.parametrize(
     ("arguments", "phrases"),
     [
-        (["brackett"], ["'brackett'", "bracket, constructed_qp"]),
+        (["brackett"], ["'brackett'", "bracket, burgers"]),
         (["absent.py"], ["no file absent.py"]),
         (["stress_sheet", "--set", "ny=4"], ["'ny'", "takes: nx"]),
         (["stress_sheet", "--set", "nx=fine"], ["nx must be of type int"]),

@@ -274,7 +274,7 @@ def run_folder(shared_tmp_path):
     result = Result(status=Status.CONVERGED, **figures, **blanks)
 
     def write(solid):
-        fields = SolutionFields({}, {}, {}, solid)
+        fields = SolutionFields({}, {}, {"density": solid}, solid)
         RunFolder(shared_tmp_path, COMM, overwrite=True).write(result, {}, fields)
         return on_root(COMM, lambda: {path.name for path in shared_tmp_path.glob("solid.*")})
 

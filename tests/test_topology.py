@@ -157,7 +157,11 @@ def test_a_solid_block_bends_as_a_timoshenko_beam():
 
 @pytest.mark.parametrize(
     ("case", "nx", "formulation"),
-    [("mbb", 45, "filtered"), ("michell", 30, "filtered"), ("mbb", 45, "paper")],
+    [
+        ("mbb", 45, "filtered"),
+        ("michell", 30, "filtered"),
+        ("mbb", 90, "paper"),
+    ],  # Its edges are a cell wide.
 )
 def test_a_design_is_black_and_white_and_has_its_volume(case, nx, formulation):
     problem = topology.problem(case, nx, formulation)
