@@ -4,6 +4,7 @@ import resource
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -22,7 +23,8 @@ def main() -> None:
 def _run(steps: int = 5) -> None:
     """A few steps, since later ones hold the same objects."""
     problem = topology.problem("box", nx=86, solver="gamg")
-    po.minimize(problem, "tron", max_iterations=steps)
+    with warnings.catch_warnings(action="ignore", category=po.ConvergenceWarning):
+        po.minimize(problem, "tron", max_iterations=steps)
     unknowns = 3 * problem.state[1].function_space.dofmap.index_map.size_global
     gigabytes = MPI.COMM_WORLD.allreduce(
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
