@@ -6,6 +6,7 @@ from pdeopt.core.from_scipy import from_scipy
 from pdeopt.core.model import Hessian, Linearization, Model
 from pdeopt.core.reduced import ReducedFunctional
 from pdeopt.core.taylor import taylor_test
+from pdeopt.coupled import Coupled
 from pdeopt.fem.functionals import Integral, Pointwise, exp, log
 from pdeopt.fem.problem import Problem
 from pdeopt.fem.scenarios import Scenarios
@@ -17,14 +18,18 @@ from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.result import Result, Status
 from pdeopt.methods.rom import Rom
+from pdeopt.methods.rsnk import Rsnk
 from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
 from pdeopt.solve import minimize
 from pdeopt.stages import continuation
+from pdeopt.wiring import Coupling, Parameters
 
 __all__ = [
     "AugLag",
     "ConvergenceWarning",
+    "Coupled",
+    "Coupling",
     "Hessian",
     "Homotopy",
     "Integral",
@@ -32,12 +37,14 @@ __all__ = [
     "Lbfgs",
     "Linearization",
     "Model",
+    "Parameters",
     "Pointwise",
     "Problem",
     "ProblemError",
     "ReducedFunctional",
     "Result",
     "Rom",
+    "Rsnk",
     "Scenarios",
     "Sqp",
     "StateSolveError",

@@ -10,10 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pdeopt.core.errors import ConvergenceWarning, ProblemError, together
-from pdeopt.core.model import Model
+from pdeopt.core.model import Model, ModelSource
 from pdeopt.core.own_model import model_of
-from pdeopt.fem.problem import Problem
-from pdeopt.fem.scenarios import Scenarios
 from pdeopt.io.run_folder import RunFolder
 from pdeopt.io.table import Table
 from pdeopt.methods import driver
@@ -23,7 +21,7 @@ from pdeopt.methods.result import Record, Result
 
 
 def minimize(
-    problem: Problem | Scenarios | Model,
+    problem: ModelSource | Model,
     method: str | Method = "auto",
     *,
     tol: float = 1e-6,
@@ -67,7 +65,7 @@ def minimize(
             "control and call minimize again."
         )
     model = model_of(problem)
-    if isinstance(problem, Problem | Scenarios) and isinstance(method, str) and method == "auto":
+    if isinstance(problem, ModelSource) and isinstance(method, str) and method == "auto":
         method = problem._method
     chosen, announcement = choose(method, model)
     max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
@@ -96,8 +94,8 @@ def minimize(
     if folder:
         facts = {"tol": float(tol), "ranks": layout.comm.size, "sizes": sizes}
         fields = None
-        if isinstance(problem, Problem | Scenarios):
-            sizes["states"] = problem._state_size
+        if isinstance(problem, ModelSource):
+            sizes |= problem._sizes()
             fields = problem._fields(result.multipliers) if result.history else None
         folder.write(result, facts, fields)
         if table:

@@ -24,8 +24,8 @@ def test_the_readme(tmp_path, monkeypatch, capfd):
 
 @pytest.mark.parametrize(
     "script",
-    examples("docs/own-solvers.md") + examples("docs/scenarios.md"),
-    ids=["chain", "scipy", "scenarios"],
+    [e for page in ("own-solvers", "scenarios", "coupling") for e in examples(f"docs/{page}.md")],
+    ids=["chain", "scipy", "scenarios", "coupling"],
 )
 def test_the_manual(script, capfd):
     exec(script, {})

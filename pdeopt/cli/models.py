@@ -54,10 +54,12 @@ class ModelFile:
         parameters = parse_settings(function, settings)
         with self._blamed():
             problem = function(**parameters)
-        if not isinstance(problem, pdeopt.Problem | pdeopt.Scenarios | pdeopt.Model):
+        if not isinstance(
+            problem, pdeopt.Problem | pdeopt.Scenarios | pdeopt.Coupled | pdeopt.Model
+        ):
             raise CommandError(
                 f"problem() in {self.path} returned {type(problem).__name__}. "
-                "It must return a pdeopt.Problem, Scenarios or Model."
+                "It must return a pdeopt.Problem, Scenarios, Coupled or Model."
             )
         return problem
 

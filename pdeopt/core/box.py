@@ -105,6 +105,11 @@ class Box:
             return np.abs(values)
         return np.sqrt(self._totals(self.shares(counted) * np.where(counted, values, 0.0) ** 2))
 
+    def units(self, *samples: Array) -> Array:
+        """For each entry, its field's largest size. A field that is zero borrows the largest."""
+        sizes: Array = np.maximum.reduce([self.sizes(sample, self.is_free) for sample in samples])
+        return np.where(sizes > 0, sizes, self.layout.max(sizes) or 1.0)
+
     def widest(self, counted: Mask) -> Array:
         """For each entry, the largest size of a limit in its field, or of its own limits."""
         reach = np.maximum(np.abs(self.lower), np.abs(self.upper))

@@ -115,8 +115,11 @@ class Model(ABC):
     limits: Box
     counts: Counts
     may_factor = True
+    may_have_matrices = True  # False if its derivatives are known to be products alone.
     is_reduced = False  # Whether `solve_state` only approximates the state.
     has_linear_constraints = False  # Whether c is known to be linear in x and free of u.
+    # If x ends in coupling variables and c in their equalities: the slope of each in its own.
+    coupling_slopes: Array | None = None
 
     def __init__(
         self,
@@ -206,6 +209,16 @@ class WholeEquation(Equation):
 class ModelSource(ABC):
     """A statement of a problem, which makes a fresh Model for each run."""
 
+    _method = "auto"  # What "auto" is to stand for.
+
     @abstractmethod
     def _model(self) -> Model:
         """A Model that starts from the present values."""
+
+    @abstractmethod
+    def _sizes(self) -> dict[str, int]:
+        """Those besides the control's and the constraints', for the run folder."""
+
+    @abstractmethod
+    def _fields(self, multipliers: Any) -> Any:
+        """The present solution as Functions, or None."""

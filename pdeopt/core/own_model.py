@@ -1,7 +1,7 @@
 """A user's own Model, with its gaps filled and its answers checked."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from pdeopt.core.model import (
     WholeEquation,
 )
 from pdeopt.linalg.layout import Apply, Array, Layout
-from pdeopt.linalg.sparse import Operator, SparseMatrix
+from pdeopt.linalg.sparse import Operator, Products, SparseMatrix
 
 
 def model_of(problem: object) -> Model:
@@ -160,7 +160,7 @@ class OwnModel(Model):
                 )
             if as_matrix:
                 return SparseMatrix.from_serial(given, rows, columns)
-        return _Products(
+        return Products(
             partial(self._applied, f"A product with {name}", rows, lambda v: given @ v),
             partial(self._applied, f"A product with {name}.T", columns, lambda w: given.T @ w),
         )
@@ -190,18 +190,3 @@ class OwnModel(Model):
             return vector
 
         return together(self._comm, checked) if self._comm.size > 1 else checked()
-
-
-@dataclass(frozen=True)
-class _Products:
-    """An operator from its two products."""
-
-    forward: Apply
-    backward: Apply
-
-    def __matmul__(self, vector: Array) -> Array:
-        return self.forward(vector)
-
-    @property
-    def T(self) -> "_Products":
-        return _Products(self.backward, self.forward)

@@ -50,6 +50,9 @@ class ScaledModel(Model):
             Metric(limits.layout, np.where(limited, limits.shares(limited), 1.0)),
             limits.fields,
         )
+        if (slopes := model.coupling_slopes) is not None:
+            ends = [each[len(each) - len(slopes) :] for each in (self._per_c, self._x_unit)]
+            self.coupling_slopes = slopes * ends[0] * ends[1]
 
     def control(self, x: Array) -> Array:
         """A control in the user's units. Projection restores fixed entries and undoes rounding."""

@@ -53,9 +53,9 @@ class Dirichlet:
         """
         saved = controls.read()
         controls.write(controls.layout.indices + 1.0)
-        numbered = self._values()
+        numbered = self.values()
         controls.write(controls.layout.zeros())
-        unnumbered = self._values()
+        unnumbered = self.values()
         controls.write(saved)
         return np.rint(np.nan_to_num(numbered - unnumbered)).astype(np.int64) - 1
 
@@ -63,7 +63,8 @@ class Dirichlet:
         """Views of the conditions' values."""
         return [bc.g.x.array if hasattr(bc.g, "x") else bc.g.value for bc in self._bcs]
 
-    def _values(self) -> Array:
+    def values(self) -> Array:
+        """Those of the owned degrees of freedom, with zeros where no condition holds."""
         values = fem.Function(self._state.function_space)
         for bc in self._bcs:
             bc.set(values.x.array)

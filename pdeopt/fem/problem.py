@@ -46,7 +46,7 @@ class Problem(ModelSource):
             condition. Entries that no form or condition touches keep their values.
         residual: The PDE as a 1-form, linear or nonlinear in the state. For a list of states, one
             for each. They are solved in the order in which they depend on each other.
-        objective: A 0-form, or an expression of `Integral`s.
+        objective: A 0-form, or an expression of `Integral`s. None for a discipline that has none.
         bcs: The Dirichlet conditions. If states share a space, a list of them for each state.
         bounds: (lower, upper), each a number, a Function or None. For a list of controls, one
             pair for all or a list of pairs.
@@ -71,7 +71,7 @@ class Problem(ModelSource):
         state: fem.Function | Sequence[fem.Function],
         control: Control | Sequence[Control],
         residual: ufl.Form | Sequence[ufl.Form],
-        objective: ufl.Form | Integral,
+        objective: ufl.Form | Integral | None,
         bcs: Sequence[fem.DirichletBC] | Sequence[Sequence[fem.DirichletBC]] = (),
         bounds: Any = None,
         constraints: Sequence[Constraint] = (),
@@ -94,6 +94,7 @@ class Problem(ModelSource):
         residuals = list(residual) if isinstance(residual, list | tuple) else [residual]
         pdes = ordered_states(self._states, residuals, _as_list(bcs))
         _check_constraints(self.constraints)
+        objective = fem.Constant(mesh, 0.0) * ufl.dx(mesh) if objective is None else objective
         if not (isinstance(objective, Integral) or is_uniform_scalar(objective)):
             require_rank(objective, 0, "The objective")
         if region is not None and not isinstance(region, ufl.Measure):
@@ -117,8 +118,9 @@ class Problem(ModelSource):
         for pde, rows in zip(pdes, self._system.equations, strict=False):
             if not any(unknown.function is pde.function for unknown in rows.jacobians):
                 raise ProblemError(f"The residual does not depend on {pde.label}.")
-        self._state_size = sum(part.size for part in self._system.states.parts[: len(pdes)])
-        self._metric, self._is_free = self._inner_product(inner_product, region, compiler)
+        self._metric, self._acts, self._is_free = self._inner_product(
+            inner_product, region, compiler
+        )
         self._bounds()
         self._limits()
 
@@ -129,6 +131,9 @@ class Problem(ModelSource):
 
     def _options(self) -> list[dict[str, object]]:
         return list(map(checked_options, options_of_each(self.petsc_options, len(self._states))))
+
+    def _sizes(self) -> dict[str, int]:
+        return {"states": sum(part.size for part in self._system.states.parts[: len(self._states)])}
 
     def _fields(self, multipliers: Sequence[Array], values: Array | None = None) -> SolutionFields:
         """The present solution, for output, with its own values of c unless others are given."""
@@ -148,8 +153,8 @@ class Problem(ModelSource):
 
     def _inner_product(
         self, choice: Any, region: ufl.Measure | None, compiler: Compiler
-    ) -> tuple[Metric, Mask]:
-        """The control's metric, and which of its entries may change."""
+    ) -> tuple[Metric, Mask, Mask]:
+        """The control's metric, and which of its entries have an effect, and which may change."""
         controls, layout = self._controls, self._controls.layout
         choices = choice if isinstance(choice, list | tuple) else [choice] * len(controls.given)
         if len(choices) != len(controls.given):
@@ -158,7 +163,7 @@ class Problem(ModelSource):
         on_boundary = Gather(layout, controlled).add_back(np.ones(len(controlled))) > 0
 
         matrix, weights = SparseMatrix(layout, layout), layout.zeros()
-        is_free = np.zeros(layout.owned, dtype=bool)
+        acts, is_free = np.zeros((2, layout.owned), dtype=bool)
         for number, (unknown, chosen) in enumerate(zip(controls.unknowns, choices, strict=True)):
             product = control_product(
                 unknown,
@@ -177,13 +182,13 @@ class Problem(ModelSource):
             if not layout.any(product.free):
                 raise ProblemError(f"{controls.label(number)} does not act within `region`.")
             matrix, weights = matrix + product.matrix, weights + product.weights
-            is_free |= product.free
+            acts, is_free = acts | product.acts, is_free | product.free
 
         idle = 1.0 * (weights == 0)
         matrix, weights = matrix + SparseMatrix.diagonal_of(layout, idle), weights + idle
         probe = layout.noise()
         is_diagonal = not layout.any(~np.isclose(matrix @ probe, weights * probe, 1e-12, 0.0))
-        return Metric(layout, weights, None if is_diagonal else matrix), is_free
+        return Metric(layout, weights, None if is_diagonal else matrix), acts, is_free
 
     def _bounds(self) -> Box:
         start = self._controls.read()

@@ -65,7 +65,7 @@ class Scenarios(ModelSource):
             )
         self._shares = np.array_split(np.arange(count), self._across.size)
         self._mine = self._shares[self._across.rank].tolist()
-        self._state_size, self._method = count * problem._state_size, problem._method
+        self._method = problem._method
         self._solution: tuple[Array, list[Array]] | None = None
 
     def __len__(self) -> int:
@@ -103,6 +103,9 @@ class Scenarios(ModelSource):
             for number in self._mine
         ]
         return _ScenarioModel(self, scenarios, first)
+
+    def _sizes(self) -> dict[str, int]:
+        return {"states": len(self) * self.problem._sizes()["states"]}
 
     def _fields(self, multipliers: Sequence[Sequence[Any]]) -> SolutionFields:
         """Scenario 0, but with each constraint at its worst, and its multipliers summed."""

@@ -1,6 +1,6 @@
 """A solution as named Functions, ready to be written and drawn."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -53,8 +53,7 @@ class SolutionFields:
         everything: dict[str, fem.Function] = {}
 
         def named(name: str, function: fem.Function) -> tuple[str, fem.Function]:
-            while name in everything:
-                name += "'"
+            name = _unused(name, everything)
             everything[name] = function
             return name, function
 
@@ -78,6 +77,25 @@ class SolutionFields:
         if solid is not None and not isinstance(solid, fem.Function):
             _, solid = named("solid", _at_vertices(solid))
         return cls(controls, values, everything, solid)
+
+    @classmethod
+    def merged(cls, parts: Sequence[Self], besides: Sequence[object]) -> Self:
+        """Those of several problems, with each Function once, and some not among the controls."""
+        names: dict[fem.Function, str] = {}
+        for name, function in (pair for part in parts for pair in part.everything.items()):
+            names.setdefault(function, _unused(name, names.values()))
+        controls = [function for part in parts for function in part.controls.values()]
+        limited = [function for part in parts for _, function in part.constraints.values()]
+        return cls(
+            {names[f]: f for f in controls if not any(f is other for other in besides)},
+            {number: (names[function], function) for number, function in enumerate(limited)},
+            {name: function for function, name in names.items()},
+            next((part.solid for part in parts if part.solid is not None), None),
+        )
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    return _unused(name + "'", taken) if name in taken else name
 
 
 def _at_vertices(expression: Expression) -> fem.Function:

@@ -120,6 +120,7 @@ def fgmres(
     tolerance: float,
     max_iterations: int,
     bound: Callable[[Array], float] | None = None,
+    is_far_enough: Callable[[Arnoldi], bool] | None = None,
 ) -> KrylovSolution:
     """Solve A x = b by flexible GMRES, without restarts. Collective.
 
@@ -128,7 +129,7 @@ def fgmres(
     See Saad, "A flexible inner-outer preconditioned GMRES algorithm".
 
     It stops once the relative residual is at most `tolerance`, and the absolute one at most
-    `bound(x)` if that is given.
+    `bound(x)` if that is given. A caller with a trust region may stop it through `is_far_enough`.
     """
     arnoldi = Arnoldi(layout, weights, rhs)
     stop, grew = Stop.CONVERGED, True
@@ -142,6 +143,9 @@ def fgmres(
             break
         direction = preconditioner(arnoldi.V[-1])
         grew = arnoldi.extend(direction, operator(direction))
+        if is_far_enough and is_far_enough(arnoldi):
+            stop = Stop.BOUNDARY
+            break
     if not np.isfinite(arnoldi.H).all():
         return KrylovSolution(np.zeros_like(rhs), 1.0, 0, Stop.STAGNATED, arnoldi)
     residual = arnoldi.distance / (arnoldi.beta or 1.0)

@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import scipy.sparse
 
-from pdeopt.linalg.layout import Array, Gather, Indices, Layout
+from pdeopt.linalg.layout import Apply, Array, Gather, Indices, Layout
 
 
 class Operator(Protocol):
@@ -20,6 +20,23 @@ class Operator(Protocol):
     @property
     def T(self) -> "Operator":
         """The transpose."""
+
+
+@dataclass(frozen=True)
+class Products:
+    """An operator from its two products."""
+
+    forward: Apply
+    backward: Apply
+
+    def __matmul__(self, vector: Array) -> Array:
+        """The product with a vector."""
+        return self.forward(vector)
+
+    @property
+    def T(self) -> "Products":
+        """The transpose."""
+        return Products(self.backward, self.forward)
 
 
 @dataclass(frozen=True, eq=False)

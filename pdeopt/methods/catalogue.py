@@ -9,17 +9,20 @@ from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.method import Method
 from pdeopt.methods.rom import Rom
+from pdeopt.methods.rsnk import Rsnk
 from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Homotopy, AugLag, Tron, Lbfgs, Rom, Sqp, Ipopt)
+    method.name: method for method in (Homotopy, AugLag, Tron, Lbfgs, Rom, Sqp, Rsnk, Ipopt)
 }
 
 
 def choose(wanted: object, model: Model) -> tuple[Method, str]:
     """The method for what the user asked, and how to announce it. Collective."""
     if isinstance(wanted, str) and wanted == "auto":
+        if model.coupling_slopes is not None:
+            return Rsnk(), "auto picks rsnk, as there are coupling variables"
         count = constraint_count(model)
         if count == 1 and model.has_linear_constraints:
             return Tron(), "auto picks tron, as the one constraint is linear in the control"

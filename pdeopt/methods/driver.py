@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+from pdeopt.core.coupling.units import starting_units
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import Model
 from pdeopt.core.optimality import Residuals, kkt_residuals, proves_infeasibility
@@ -102,7 +103,7 @@ def run(
 
 def _iterates(start: Point, method: Method, tol: float) -> Generator[tuple["_Judge", Iterate]]:
     """The method's iterates. It starts afresh whenever the control has outgrown its units."""
-    model, units = start.model, Units.at_start(start)
+    model, units = start.model, starting_units(start)
     first = units.control
     while True:
         scaled = ScaledModel(model, units)
@@ -117,7 +118,7 @@ def _iterates(start: Point, method: Method, tol: float) -> Generator[tuple["_Jud
                     break
         point_at = Point.solve if method.needs_state else Point
         start = point_at(model, scaled.control(iterate.point.x), iterate.point.u)
-        units = Units.at_start(start, earlier=units)
+        units = starting_units(start, earlier=units)
 
 
 class _Judge:

@@ -50,7 +50,9 @@ class Ipopt(Method):
         self._require(isinstance(self.options, Mapping), "options", "a mapping")
 
     def refusal(self, model: Model) -> str | None:
-        """Ipopt is an optional extra."""
+        """Ipopt is an optional extra, and needs matrices."""
+        if not model.may_have_matrices:
+            return "it needs sparse matrices, and this problem's derivatives are products"
         if importlib.util.find_spec("cyipopt") is None:
             return "cyipopt is not installed; pdeopt's extra `ipopt` brings it"
         return None

@@ -7,6 +7,7 @@ import numpy as np
 
 from pdeopt.linalg.cg import Ball
 from pdeopt.linalg.layout import Array
+from pdeopt.methods.relaxed import NOISE
 from pdeopt.methods.sqp.inexact import Solves
 from pdeopt.methods.sqp.local import Local
 from pdeopt.methods.sqp.tangential import Search, Tangent, projected_cg
@@ -17,7 +18,6 @@ _CG_TOLERANCE = 1e-2
 _MOST_DIRECTIONS = 200
 _HALVINGS = 30
 _FINEST = 1e-14
-NOISE = 1e-13
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ class Gauge:
         if not self._layout.size:
             return self._metric(), Inverse(np.copy, np.copy)
         if self._uses_cycle is None:
-            self._uses_cycle = self._has_good_cycle(partials)
+            self._uses_cycle = has_good_cycle(point)
         solves = partials.cycle if self._uses_cycle else None
         inverse = Inverse(*(solves or (partials.solve, partials.solve_transposed)))
         if not self._layout.any(self._units > 0):
@@ -151,14 +151,17 @@ class Gauge:
             raise StateSolveError("a derivative is NaN or infinite")
         return _Mode(direction, load, response, metric.norm(response))
 
-    def _has_good_cycle(self, partials: Linearization) -> bool:
-        """Multigrid passes this test. ILU and Jacobi, whose flaws would be squared, do not."""
-        if partials.cycle is None:
-            return False
-        load = partials.residual_x @ self._direction
-        exact = partials.solve(load)
-        error = self._sizes(exact - partials.cycle[0](load))
-        return not self._layout.any(~(error <= _POOR_CYCLE * self._sizes(exact)))
+
+def has_good_cycle(point: Point) -> bool:
+    """Multigrid passes this test. ILU and Jacobi, whose flaws would be squared, do not."""
+    partials = point.sensitivity.partials
+    if partials.cycle is None:
+        return False
+    space = point.model.state_space() or _uniform(point)
+    load = partials.residual_x @ np.ones_like(point.x)
+    exact = partials.solve(load)
+    error, size = (space.sizes(u, space.is_free) for u in (exact - partials.cycle[0](load), exact))
+    return not space.layout.any(~(error <= _POOR_CYCLE * size))
 
 
 def _uniform(point: Point) -> Box:

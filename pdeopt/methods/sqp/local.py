@@ -11,10 +11,10 @@ from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import units_at
 from pdeopt.linalg.layout import Array
+from pdeopt.methods.relaxation import Relaxation
 from pdeopt.methods.sqp.augmented import Augmented
 from pdeopt.methods.sqp.gauge import Gauge
 from pdeopt.methods.sqp.inexact import Solves
-from pdeopt.methods.sqp.relaxation import Relaxation
 
 type Multipliers = tuple[Array, Array]  # ψ for R, and λ for the equalities among c.
 

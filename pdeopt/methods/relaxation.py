@@ -1,8 +1,8 @@
-"""The outer iteration, which leaves SQP a problem with equalities alone.
+"""The outer iteration, which leaves a method a problem with equalities alone.
 
 The bounds become a barrier, so the PDE is never evaluated outside them. An inequality gets a slack
 with a barrier, tied to it by an augmented Lagrangian. The best slack has a closed form. That leaves
-a smooth function of c that is finite everywhere, and adds no row to the augmented systems.
+a smooth function of c that is finite everywhere, and adds no row to the linear systems.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ class Relaxation:
 
     def __init__(self, start: Point, tol: float) -> None:
         model = self._model = start.model
-        self._tol = tol
+        self.tol = tol
         self._barrier = barrier = Barrier(model.bounds)
         limits = np.array([model.limits.lower, model.limits.upper])
         self._exists = np.isfinite(limits) & model.limits.is_free
@@ -49,6 +49,12 @@ class Relaxation:
         self._z = self.mu * barrier.exists / barrier.distances(x)
         self.penalty, self._prices, self._last_gap = 10.0, np.zeros_like(limits), np.inf
         self._pace, self._steps = 0.2, 0
+
+    @property
+    def details(self) -> dict[str, float]:
+        """For the iteration table."""
+        details = {} if self.is_empty else {"mu": self.mu}
+        return details | ({"penalty": self.penalty} if self.has_inequalities else {})
 
     def value(self, x: Array, constraints: Array) -> float:
         """The sum of the terms, up to a constant."""
@@ -123,10 +129,10 @@ class Relaxation:
             return False
         self._pace = max(self._pace / 3, 0.02) if self._steps == 1 else 0.2
         self._steps = 0
-        least = 0.01 * self._tol * units_at(point).objective(point.objective)
+        least = 0.01 * self.tol * units_at(point).objective(point.objective)
         lowered = max(self._pace * self.mu, min(0.2 * self.mu, self.mu**1.5))
         self.mu = min(self.mu, max(lowered, at_stake / 100, least))
-        lags = at_stake > self.mu or (self.mu < 2 * least and gap > 0.01 * self._tol)
+        lags = at_stake > self.mu or (self.mu < 2 * least and gap > 0.01 * self.tol)
         if lags and gap > self._last_gap / 3:
             self.penalty *= 5
         self._prices, self._last_gap = pressures, gap

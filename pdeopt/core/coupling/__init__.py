@@ -1,0 +1,6 @@
+"""Several disciplines as one Model.
+
+Discipline i is a Model of its own, with the control xᵢ and the state uᵢ. The design x and the
+coupling variables y set the entries of xᵢ, and y should equal E, an affine map of the states.
+IDF makes y a control and E − y = 0 a constraint. MDF makes them a state and its equation.
+"""

@@ -1,0 +1,84 @@
+"""The reduced quadratic program at one iterate."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pdeopt.core.optimality import Residuals, kkt_residuals
+from pdeopt.core.point import Lagrangian, Point
+from pdeopt.core.scaled import units_at
+from pdeopt.linalg.layout import Array
+from pdeopt.linalg.metric import Metric
+from pdeopt.methods.relaxation import Relaxation
+
+
+class Local:
+    """The relaxed problem near a point that solves the state equation. Collective.
+
+    Attributes:
+        multipliers: Those of the equalities, per unit weight.
+        value: The objective with its barriers.
+        violation: C, which is zero in the rows of inequalities.
+    """
+
+    def __init__(self, point: Point, relaxation: Relaxation, multipliers: Array) -> None:
+        self.point, self.relaxation, self.multipliers = point, relaxation, multipliers
+        self._limits = limits = point.model.limits
+        self._pressures = relaxation.multipliers(point)
+        self.constraint_multipliers = limits.metric @ multipliers + self._pressures
+        self.value = point.objective + relaxation.value(point.x, point.constraints)
+        self.violation = np.where(limits.is_free, 0.0, point.constraints - limits.lower)
+
+    @cached_property
+    def metrics(self) -> tuple[Metric, Metric]:
+        """The inner products of steps and of C."""
+        controls = self.relaxation.metric(self.point, lambda: self._lagrangian.second_partials)
+        return controls, self._limits.metric
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The KKT residuals of the true problem."""
+        return kkt_residuals(self.point, self.constraint_multipliers, units_at(self.point))
+
+    @cached_property
+    def gradient(self) -> Array:
+        """G, a dual vector."""
+        return self._lagrangian.derivative + self.relaxation.force(self.point)
+
+    @property
+    def pair(self) -> tuple[float, float]:
+        """The violation and the value, for the filter."""
+        return self._limits.metric.norm(self.violation), self.value
+
+    def merit(self, multipliers: Array, penalty: float) -> float:
+        """The augmented Lagrangian, which FLECS's subproblem is a model of."""
+        prices = multipliers + penalty / 2 * self.violation
+        return self.value + self._limits.metric.inner(prices, self.violation)
+
+    def kkt(self, vector: Array) -> Array:
+        """The product with the KKT matrix, as primal vectors, in two solves."""
+        (dx, dy), (of_bounds, of_limits) = np.split(vector, [len(self.point.x)]), self._stiffness
+        response, is_equality = self._lagrangian.respond(dx), ~self._limits.is_free
+        loads = is_equality * (self._limits.metric @ dy) + of_limits * response.constraints
+        top = self.metrics[0].riesz(response.pull_back(loads) + of_bounds * dx)
+        return np.concatenate([top, is_equality * response.constraints])
+
+    def outlook(self, step: Array) -> tuple[float, Array]:
+        """A step's gain, with barriers as they are, and C + A p. It takes one solve."""
+        point, relaxation, response = self.point, self.relaxation, self._lagrangian.respond(step)
+        change = point.model.bounds.layout.sum(
+            self._lagrangian.derivative @ step
+            + response.curvature / 2
+            - self._pressures @ response.constraints
+        )
+        change += relaxation.value(point.x + step, point.constraints + response.constraints)
+        change -= self.value - point.objective
+        return -change, self.violation + ~self._limits.is_free * response.constraints
+
+    @cached_property
+    def _lagrangian(self) -> Lagrangian:
+        return self.point.lagrangian(self.constraint_multipliers)
+
+    @cached_property
+    def _stiffness(self) -> tuple[Array, Array]:
+        return self.relaxation.stiffness(self.point)

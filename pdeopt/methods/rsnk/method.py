@@ -1,0 +1,67 @@
+"""The options of rsnk, and the choice of its step."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import ClassVar
+
+import numpy as np
+
+from pdeopt.core.point import Point, solving_state
+from pdeopt.methods.method import Iterate, Method
+from pdeopt.methods.relaxation import Relaxation
+from pdeopt.methods.rsnk.eliminated import Eliminated
+from pdeopt.methods.rsnk.preconditioner import IdfPreconditioner, Preconditioner
+from pdeopt.methods.rsnk.steps import FlecsSteps
+from pdeopt.methods.sqp import Sqp
+from pdeopt.methods.sqp.gauge import has_good_cycle
+
+_RECYCLED = {"gcrot": 500, "gmres": 0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rsnk(Method):
+    """Dener's reduced-space inexact Newton-Krylov method. See docs/rsnk.md.
+
+    Attributes:
+        step: "flecs", or "composite" for the step of sqp in the reduced space.
+        radius: The first radius, as a share of the control's typical size.
+        subspace: The most iterations of FLECS for one step.
+        preconditioner: "idf", which acts if the problem has coupling variables, or "none".
+        nested: The solver within that preconditioner: "gcrot" or "gmres".
+    """
+
+    name: ClassVar[str] = "rsnk"
+    step: str = "flecs"
+    radius: float = 1.0
+    subspace: int = 200
+    preconditioner: str = "idf"
+    nested: str = "gcrot"
+
+    def __post_init__(self) -> None:
+        self._require_one_of("step", "flecs", "composite")
+        self._require_positive("radius")
+        self._require_positive("subspace", Integral)
+        self._require_one_of("preconditioner", "idf", "none")
+        self._require_one_of("nested", *_RECYCLED)
+
+    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+        """One accepted step at a time."""
+        if self.step == "composite":
+            model = Eliminated(start)
+            for iterate in Sqp(radius=self.radius).iterates(
+                Point(model, start.x, np.zeros(0)), tol
+            ):
+                yield replace(iterate, point=model.at(iterate.point.x), estimate=None)
+            return
+
+        preconditioner = Preconditioner(start.model)
+        if self.preconditioner == "idf" and start.model.coupling_slopes is not None:
+            with solving_state():
+                uses_cycle, recycled = has_good_cycle(start), _RECYCLED[self.nested]
+            preconditioner = IdfPreconditioner(
+                start.model, uses_cycle=uses_cycle, recycled=recycled
+            )
+        relaxation = Relaxation(start, tol)
+        steps = FlecsSteps(relaxation, preconditioner, radius=self.radius, subspace=self.subspace)
+        yield from steps.iterates()
