@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Any
 
 from mpi4py import MPI
@@ -18,7 +19,14 @@ from pdeopt.core.coupling.transfer import End, checked_offset, checked_transfer,
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.core.own_model import model_of
 from pdeopt.fem.controls import same_space
-from pdeopt.fem.ends import control_end, controls_of, interpolation, state_end, states_of
+from pdeopt.fem.ends import (
+    control_end,
+    controls_of,
+    interpolation,
+    state_end,
+    states_of,
+    takes_as_data,
+)
 from pdeopt.fem.problem import Problem
 
 
@@ -80,6 +88,7 @@ class Wiring:
         for name, comm in comms.items():
             if 1 < comm.size < self._comm.size:
                 raise ProblemError(f"The discipline '{name}' must run on one rank, or on all.")
+        self._refuse_hidden_couplings()
         self._is_set = {name: np.zeros(len(model.start), bool) for name, model in models.items()}
         self._maps: dict[Parameters, list[Link]] = {}
         for coupling in (*self._implied(), *couplings):
@@ -93,6 +102,16 @@ class Wiring:
             box = parameters._box()
             blocks.append(parameter_block(parameters.values, box, links))
         return Network(list(self._disciplines.values()), blocks, self._comm)
+
+    def _refuse_hidden_couplings(self) -> None:
+        """Derivatives would leave out what one discipline varies and another just reads."""
+        for (owner, first), (reader, second) in permutations(self._given.items(), 2):
+            for variable in (*states_of(first), *controls_of(first)):
+                if takes_as_data(second, variable):
+                    raise ProblemError(
+                        f"The discipline '{reader}' holds a state or a control of '{owner}' as "
+                        f"fixed data. List it among the controls of '{reader}'."
+                    )
 
     def _implied(self) -> list[Coupling]:
         states = [state for each in self._given.values() for state in states_of(each)]

@@ -288,7 +288,14 @@ def test_other_wrong_input_is_named():
     free, q = po.Problem(**parts), parts["control"]
     aside = mesh.create_rectangle(COMM, [(5, 0), (6, 1)], (2, 2))
     far = po.Problem(**semilinear_parts(domain=aside))
+    T, s = fem.Function(q.function_space), ufl.TestFunction(q.function_space)
+    reader = po.Problem(
+        state=T, control=q, residual=(T - q - free.state) * s * ufl.dx, objective=None
+    )
     for message, make in {
+        "'reader' holds a state or a control of 'plate' as fixed": lambda: po.Coupled(
+            {"plate": free, "reader": reader}
+        ),
         "architecture must be one of mdf, idf": lambda: ring(1, architecture="sand"),
         "solver must be one of": lambda: ring(1, solver="picard"),
         "derivatives are products.* rsnk\\.$": lambda: solve(ring(0.5), "ipopt"),

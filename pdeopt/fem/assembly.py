@@ -32,6 +32,17 @@ def owned(function: fem.Function) -> Array:
     return function.x.array[: owned_size(function.function_space)]
 
 
+def array_of(variable: fem.Function | fem.Constant) -> Array:
+    """A view of all the entries on this rank."""
+    array: Array = variable.value if isinstance(variable, fem.Constant) else variable.x.array
+    return array
+
+
+def is_among(array: Array, arrays: Sequence[Array]) -> bool:
+    """Whether an array is a view of the same numbers as one of some others."""
+    return any(np.shares_memory(array, other) for other in arrays)
+
+
 def field_numbers(space: fem.FunctionSpace) -> tuple[Indices, int]:
     """For each owned degree of freedom its part of a mixed space, and the number of parts."""
     numbers = np.zeros(_local_nodes(space.dofmap) * space.dofmap.index_map_bs, dtype=int)

@@ -9,7 +9,7 @@ from dolfinx import fem, geometry
 from pdeopt.core.coupling.discipline import Source
 from pdeopt.core.coupling.transfer import End
 from pdeopt.core.errors import ProblemError
-from pdeopt.fem.assembly import owned_size, with_ghosts
+from pdeopt.fem.assembly import array_of, is_among, owned_size, with_ghosts
 from pdeopt.fem.problem import Problem
 from pdeopt.linalg.layout import Gather, Layout
 from pdeopt.linalg.sparse import SparseMatrix, Term
@@ -25,6 +25,14 @@ def controls_of(problem: object) -> list[Any]:
 def states_of(problem: object) -> list[Any]:
     """The state Functions."""
     return list(problem._states) if isinstance(problem, Problem) else []
+
+
+def takes_as_data(problem: object, variable: Any) -> bool:
+    """Whether a Function or a Constant is in the forms or the conditions, but as fixed data."""
+    if not isinstance(problem, Problem):
+        return False
+    array = array_of(variable)
+    return problem._system.states.any(is_among(array, problem._system.data()))
 
 
 def control_end(problem: Problem, control: Any, label: str) -> End:

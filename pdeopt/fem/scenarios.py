@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.core.expectation import Expectation, Scenario
 from pdeopt.core.model import Model, ModelSource
-from pdeopt.fem.assembly import Watch, inputs_of
+from pdeopt.fem.assembly import Watch, array_of, inputs_of, is_among
 from pdeopt.fem.model import FormModel
 from pdeopt.fem.problem import Problem
 from pdeopt.fem.solution import SolutionFields
@@ -54,7 +54,7 @@ class Scenarios(ModelSource):
         self.problem, self._system = problem, problem._system
         self._across = _ranks_to_spread_over(self._system.states.comm, comm)
         self._values = together(self._across, lambda: _columns(self._system, data))
-        self._arrays = list(map(_array_of, data))
+        self._arrays = list(map(array_of, data))
         count = len(self._values[0])
         self.weights = together(self._across, lambda: _weights(weights, count))
         self._require_alike()
@@ -127,7 +127,7 @@ class Scenarios(ModelSource):
         return self.problem._fields(sums, envelope)
 
     def _sets(self, array: Array) -> bool:
-        return _is_among(array, self._arrays)
+        return is_among(array, self._arrays)
 
     def _enter(self, number: int) -> None:
         for array, values in zip(self._arrays, self._values, strict=True):
@@ -138,7 +138,7 @@ class Scenarios(ModelSource):
         system, varying = self._system, list(self._arrays)
 
         def is_reached(inputs: Sequence[Array]) -> bool:
-            return system.states.any(any(_is_among(array, varying) for array in inputs))
+            return system.states.any(any(is_among(array, varying) for array in inputs))
 
         for n, (rows, state) in enumerate(
             zip(system.equations, system.state_unknowns, strict=True)
@@ -230,7 +230,7 @@ def _columns(system: FormSystem, data: object) -> list[Array]:
 
 def _column(system: FormSystem, number: int, datum: object, values: Any) -> Array:
     is_datum = isinstance(datum, fem.Constant | fem.Function)
-    if not (is_datum and system.states.any(_is_among(_array_of(datum), system.data()))) or any(
+    if not (is_datum and system.states.any(is_among(array_of(datum), system.data()))) or any(
         datum is control for control in system.controls.given
     ):
         raise ProblemError(
@@ -275,12 +275,3 @@ def _weights(given: Any, count: int) -> Array:
     if not (weights.shape == (count,) and np.isfinite(weights).all() and weights.sum() > 0):
         raise ProblemError(f"`weights` must be {count} finite numbers with a positive sum.")
     return weights
-
-
-def _array_of(datum: Any) -> Array:
-    array: Array = datum.value if isinstance(datum, fem.Constant) else datum.x.array
-    return array
-
-
-def _is_among(array: Array, arrays: Sequence[Array]) -> bool:
-    return any(np.shares_memory(array, other) for other in arrays)

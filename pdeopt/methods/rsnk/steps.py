@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
-from pdeopt.core.point import Point
 from pdeopt.linalg.layout import EPSILON, Array
 from pdeopt.methods.descent.rules import ACCEPTABLE, next_radius
 from pdeopt.methods.filter import Filter, improves_on
@@ -208,7 +207,7 @@ class FlecsSteps(RelaxedSteps[Local]):
         return step.gain + step.penalty / 2 * change
 
     def _moved(self, at: Local, step: Step, primal: Array) -> Local:
-        point: Point = at.point.moved_to(at.point.x + primal)
+        point = at.point.moved_to(at.point.x + primal)
         return Local(point, self.relaxation, at.multipliers + step.dual)
 
     def _noise(self, at: Local) -> float:
