@@ -27,6 +27,16 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "parallel: also run by test_two_ranks.py under mpiexec")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--last-cases", action="store_true", help="run one case of each test")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--last-cases"):
+        items[:] = {(item.path, item.originalname): item for item in items}.values()
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     """Abort on a failure under MPI: the other rank may be waiting for this one."""

@@ -1,4 +1,4 @@
-"""Every test marked `parallel` runs once more, on two ranks."""
+"""Every test marked `parallel` runs once more, on two ranks: one case, or slowly all."""
 
 from pathlib import Path
 
@@ -12,6 +12,10 @@ FILES = [
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_on_two_ranks(path, on_two_ranks):
-    run = on_two_ranks("-m", "pytest", path, "-m", "parallel and not slow", "-pno:cacheprovider")
+@pytest.mark.parametrize(
+    "cases", [["--last-cases"], pytest.param([], marks=pytest.mark.slow)], ids=["last", "all"]
+)
+def test_on_two_ranks(path, cases, on_two_ranks):
+    options = ["-m", "parallel and not slow", "-pno:cacheprovider", *cases]
+    run = on_two_ranks("-m", "pytest", path, *options)
     assert run.returncode == 0, run.stdout + run.stderr
