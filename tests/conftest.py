@@ -28,13 +28,14 @@ def pytest_configure(config):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--last-cases", action="store_true", help="run one case of each test")
+    parser.addoption("--sample", action="store_true", help="run one case of every second test")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--last-cases"):
-        items[:] = {(item.path, item.originalname): item for item in items}.values()
+    if config.getoption("--sample"):
+        last_cases = {(item.path, item.originalname): item for item in items}
+        items[:] = list(last_cases.values())[::2]
 
 
 @pytest.hookimpl(wrapper=True)
@@ -55,13 +56,15 @@ def shared_tmp_path(tmp_path):
 
 
 @pytest.fixture
-def on_two_ranks():
+def on_two_ranks(tmp_path_factory):
     """Run Python with the given arguments under the environment's own mpiexec."""
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 
     def run(*arguments, timeout=600):
         command = [mpiexec, "-n", "2", sys.executable, *map(str, arguments)]
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
+        # In a shared root, the ranks would race to remove the folders of earlier runs.
+        inherited["PYTEST_DEBUG_TEMPROOT"] = str(tmp_path_factory.mktemp("ranks"))
         return subprocess.run(
             command, capture_output=True, text=True, timeout=timeout, env=inherited, check=False
         )

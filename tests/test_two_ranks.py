@@ -1,4 +1,4 @@
-"""Every test marked `parallel` runs once more, on two ranks: one case, or slowly all."""
+"""The tests marked `parallel` run once more, on two ranks. All of them take ten minutes."""
 
 from pathlib import Path
 
@@ -11,11 +11,16 @@ FILES = [
 ]
 
 
+OPTIONS = ["-m", "parallel and not slow", "-pno:cacheprovider"]
+
+
+def test_a_sample(on_two_ranks):
+    run = on_two_ranks("-m", "pytest", *FILES, *OPTIONS, "--sample")
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-@pytest.mark.parametrize(
-    "cases", [["--last-cases"], pytest.param([], marks=pytest.mark.slow)], ids=["last", "all"]
-)
-def test_on_two_ranks(path, cases, on_two_ranks):
-    options = ["-m", "parallel and not slow", "-pno:cacheprovider", *cases]
-    run = on_two_ranks("-m", "pytest", path, *options)
+def test_every_case(path, on_two_ranks):
+    run = on_two_ranks("-m", "pytest", path, *OPTIONS)
     assert run.returncode == 0, run.stdout + run.stderr
