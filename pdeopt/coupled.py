@@ -61,6 +61,7 @@ class Coupled(ModelSource):
         self.disciplines, self.couplings = dict(disciplines), tuple(couplings)
         self.architecture, self.solver, self.tolerance = architecture, solver, tolerance
         self._last = self._network()
+        self._comm = self._last.comm
 
     def _model(self) -> Model:
         """A Model that starts from the present values."""

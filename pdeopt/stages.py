@@ -55,7 +55,7 @@ def continuation(
     output, results = options.pop("output", None), []
     folders: list[Path | None] = [None] * len(stages)
     if output is not None:  # A folder that is refused must be so before the work.
-        opened = partial(RunFolder, comm=problem._model().bounds.layout.comm)
+        opened = partial(RunFolder, comm=problem._comm)
         root, overwrite = opened(output, overwrite=True).path, options.get("overwrite", False)
         folders = [
             opened(root / f"stage-{n + 1}", overwrite=overwrite).path for n in range(len(stages))

@@ -209,10 +209,13 @@ def test_open_keyword_parameters_accept_any_key():
     assert parse_settings(lambda **parameters: None, ["a=1", "b=x"]) == {"a": 1, "b": "x"}
 
 
-def test_two_ranks_converge_and_print_once(on_two_ranks):
-    run = on_two_ranks("-m", "pdeopt", "run", *SHEET)
+@pytest.mark.parametrize(
+    "model", [SHEET, ["laplace_dd", "--set", "nx=1"]], ids=["shared", "serial"]
+)
+def test_two_ranks_converge_and_print_once(on_two_ranks, model):
+    run = on_two_ranks("-m", "pdeopt", "run", *model)
     assert run.returncode == 0, run.stderr
-    message = " ".join(result_in("runs/stress_sheet")["message"].split())
+    message = " ".join(result_in(f"runs/{model[0]}")["message"].split())
     assert " ".join(run.stdout.split()).count(message) == 1
 
 

@@ -42,7 +42,8 @@ def _run(arguments: Namespace) -> Exit:
         "overwrite": arguments.overwrite,
         "verbose": not arguments.quiet,
     }
-    if isinstance(problem, pdeopt.Model) and problem.bounds.layout.comm.size == 1 and not is_root():
+    is_own = isinstance(problem, pdeopt.Model)
+    if not is_root() and (problem.bounds.layout.comm if is_own else problem._comm).size == 1:
         options |= {"output": None, "verbose": False}  # Every rank solves all of a serial model.
     with warnings.catch_warnings(action="ignore", category=pdeopt.ConvergenceWarning):
         result = in_step(lambda: pdeopt.minimize(problem, **options))

@@ -210,6 +210,7 @@ class ModelSource(ABC):
     """A statement of a problem, which makes a fresh Model for each run."""
 
     _method = "auto"  # What "auto" is to stand for.
+    _comm: MPI.Comm  # The ranks that share its Model.
 
     @abstractmethod
     def _model(self) -> Model:

@@ -89,6 +89,7 @@ class Problem(ModelSource):
         _check_unknowns(self._states, _as_list(control))
         self.petsc_options = petsc_options or {}
         mesh = self._states[-1].function_space.mesh
+        self._comm = mesh.comm
         for options in filter(None, self._options()):
             try_options(options, mesh.comm)
         residuals = list(residual) if isinstance(residual, list | tuple) else [residual]

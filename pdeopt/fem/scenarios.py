@@ -53,6 +53,7 @@ class Scenarios(ModelSource):
             raise ProblemError(f"Scenarios takes a Problem, not a {type(problem).__name__}.")
         self.problem, self._system = problem, problem._system
         self._across = _ranks_to_spread_over(self._system.states.comm, comm)
+        self._comm = self._across if self._across.size > 1 else problem._comm
         self._values = together(self._across, lambda: _columns(self._system, data))
         self._arrays = list(map(array_of, data))
         count = len(self._values[0])

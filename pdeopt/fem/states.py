@@ -60,7 +60,7 @@ def ordered_states(
         circle = " and ".join(state.label for state in error.args[1][1:])
         raise ProblemError(
             f"The equations of {circle} depend on each other, so neither can be solved first. "
-            "State them as one equation in a mixed space."
+            "State them as one equation in a mixed space, or as the disciplines of a Coupled."
         ) from None
 
 
