@@ -10,6 +10,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.fem.assembly import is_among
 from pdeopt.fem.problem import Problem
 from pdeopt.fem.scenarios import Scenarios
 from pdeopt.io.run_folder import RunFolder
@@ -76,7 +77,7 @@ def _stages(problem: object, parameter: object, values: Any) -> list[Array]:
         )
     if (
         not isinstance(parameter, fem.Constant)
-        or not any(np.shares_memory(parameter.value, array) for array in problem._system.data())
+        or not is_among(parameter.value, problem._system.data())
         or any(parameter is control for control in problem._system.controls.given)
     ):
         raise ProblemError(

@@ -1,6 +1,7 @@
 """What can go wrong, and how every rank comes to know of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -15,6 +16,15 @@ class StateSolveError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """A run ended without meeting its tolerance."""
+
+
+@contextmanager
+def located(where: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Say where an error of one of these kinds has happened."""
+    try:
+        yield
+    except kinds as error:
+        raise type(error)(f"in {where}, {error}") from error
 
 
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:

@@ -16,7 +16,7 @@ import numpy as np
 
 from pdeopt.core.box import Box
 from pdeopt.core.equations import Equation
-from pdeopt.core.errors import StateSolveError, together
+from pdeopt.core.errors import StateSolveError, located, together
 from pdeopt.core.model import Counts, Hessian, Linearization, Model, WholeEquation
 from pdeopt.linalg.copies import Assembly, Copies
 from pdeopt.linalg.layout import Apply, Array, Layout, Mask
@@ -147,10 +147,8 @@ class Expectation(Model):
 
         def act(scenario: Scenario, *its_own: Any) -> T:
             scenario.enter()
-            try:
+            with located(f"scenario {scenario.number}", StateSolveError, LinearSolveError):
                 return action(scenario, *its_own)
-            except (StateSolveError, LinearSolveError) as error:
-                raise type(error)(f"in scenario {scenario.number}, {error}") from error
 
         results = together(self._across, lambda: list(map(act, self._scenarios, *arguments)))
         work = np.array([self._work.linear_solves, self._work.factorizations])

@@ -79,12 +79,13 @@ class Sensitivity:
 
     def through(self, blocks: Sequence[Block]) -> Self:
         """The same, but with these blocks' solves in the place of the true ones."""
+        solves = partial(substitute_forward, blocks), partial(substitute_backward, blocks)
+        return self.with_solves(*solves)
+
+    def with_solves(self, solve: Apply, transposed: Apply) -> Self:
+        """The same, but with these in the place of the true ones."""
         other = copy(self)
-        other.partials = replace(
-            self.partials,
-            solve=partial(substitute_forward, blocks),
-            solve_transposed=partial(substitute_backward, blocks),
-        )
+        other.partials = replace(self.partials, solve=solve, solve_transposed=transposed)
         return other
 
     def tangent(self, dx: Array) -> Array:

@@ -1,13 +1,12 @@
 """The equations of a FormSystem, one by one, with what it takes to solve each."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import numpy as np
 
 from pdeopt.core.equations import Block, Equation, Kind
-from pdeopt.core.errors import StateSolveError
+from pdeopt.core.errors import StateSolveError, located
 from pdeopt.core.model import Counts
 from pdeopt.fem.assembly import field_numbers, owned, with_ghosts
 from pdeopt.fem.newton import Newton
@@ -143,12 +142,8 @@ class Pde(_FormEquation):
         with self._named():
             return self._solver.solve(jacobian, rhs, transposed=transposed)
 
-    @contextmanager
-    def _named(self) -> Iterator[None]:
+    def _named(self) -> AbstractContextManager[None]:
         """Say which of several equations has failed."""
-        try:
-            yield
-        except (StateSolveError, LinearSolveError) as error:
-            if len(self._system.pdes) == 1:
-                raise
-            raise type(error)(f"in the equation of {self.state.label}, {error}") from error
+        if len(self._system.pdes) == 1:
+            return nullcontext()
+        return located(f"the equation of {self.state.label}", StateSolveError, LinearSolveError)

@@ -14,7 +14,16 @@ from dolfinx import fem, la
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem import forms
-from pdeopt.fem.assembly import Compiler, ScalarForm, VectorForm, inputs_of, owned, owned_size
+from pdeopt.fem.assembly import (
+    Compiler,
+    ScalarForm,
+    VectorForm,
+    array_of,
+    inputs_of,
+    is_among,
+    owned,
+    owned_size,
+)
 from pdeopt.fem.controls import Controls
 from pdeopt.fem.functionals import Constraint, Integral, Pointwise
 from pdeopt.fem.partials import Objective, Rows, Unknown, gather_into
@@ -101,9 +110,9 @@ class FormSystem:
         """Views of all that the user may change, besides the states and the controls."""
         functions = [unknown.function for unknown in self.unknowns]
         arrays = [array for form in self.forms for array in inputs_of(form, besides=functions)]
-        controls = [c.x.array if hasattr(c, "x") else c.value for c in self.controls.given]
+        controls = list(map(array_of, self.controls.given))
         values = [array for pde in self.pdes for array in pde.dirichlet.data()]
-        return arrays + [a for a in values if not any(np.shares_memory(a, c) for c in controls)]
+        return arrays + [a for a in values if not is_among(a, controls)]
 
     def varies(self, form: ufl.Form) -> bool:
         """Whether a form holds a control or a state."""

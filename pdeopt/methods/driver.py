@@ -130,7 +130,7 @@ class _Judge:
         self._measured_at: Array | None = None
 
     def design(self, iterate: Iterate, *, exactly: bool = False) -> _Design:
-        """Judge an iterate. A method's own estimate is trusted only to say "not yet"."""
+        """Judge an iterate. A method's estimate can only say "not yet", if a solve can check it."""
         residuals, verdict = iterate.estimate, None
         if residuals is not None and not iterate.determines_state:
             is_final = iterate.may_be_final and residuals.meet(self._tol)

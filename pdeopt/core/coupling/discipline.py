@@ -1,14 +1,15 @@
 """One discipline: what it reads from the design and the coupling variables, and what it sends."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 
-from pdeopt.core.errors import ProblemError, StateSolveError
+from pdeopt.core.errors import ProblemError, StateSolveError, located
 from pdeopt.core.model import Model
 from pdeopt.linalg.layout import Array, Gather, Indices, Layout, Mask
 from pdeopt.linalg.solver import LinearSolveError
@@ -30,6 +31,11 @@ class View:
     def __init__(self, layout: Layout, numbers: Indices, speaks: bool | Mask) -> None:
         self.numbers, self.speaks = numbers, np.broadcast_to(speaks, len(numbers))
         self.get = Gather(layout, numbers)
+
+    @cached_property
+    def held(self) -> Mask:
+        """This rank's entries of the shared vector that are among these."""
+        return self.put(np.ones(len(self.numbers))) > 0
 
     def put(self, values: Array) -> Array:
         """The shared vector that has these values, and zeros elsewhere."""
@@ -161,13 +167,10 @@ class Discipline:
                 )
         return state
 
-    @contextmanager
-    def named(self) -> Iterator[None]:
+    def named(self) -> AbstractContextManager[None]:
         """Say which discipline has failed."""
-        try:
-            yield
-        except (StateSolveError, LinearSolveError, ProblemError) as error:
-            raise type(error)(f"in the discipline '{self.name}', {error}") from error
+        kinds = StateSolveError, LinearSolveError, ProblemError
+        return located(f"the discipline '{self.name}'", *kinds)
 
     def _read(self, source: Source, control: Array, state: Array) -> Array:
         values = state[source.entries]

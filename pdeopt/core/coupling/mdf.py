@@ -9,7 +9,7 @@ import numpy as np
 
 from pdeopt.core.box import Box
 from pdeopt.core.coupling.idf import Derivatives, Idf, solved_by
-from pdeopt.core.coupling.sweeps import NOISY, Gauge, Sweep, fixed_point
+from pdeopt.core.coupling.sweeps import NOISY, CouplingNorm, Sweep, fixed_point
 from pdeopt.core.equations import Equation
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import HessianProduct, Linearization, Model, WholeEquation
@@ -49,13 +49,13 @@ class Mdf(Model):
             states[number] = disciplines[number].solve_state(control, states[number])
             return disciplines[number].sends(control, states[number])
 
-        steps = [(network.sent_by(each), partial(step, n)) for n, each in enumerate(disciplines)]
+        steps = [(each.sent.held, partial(step, n)) for n, each in enumerate(disciplines)]
         sweep = Sweep(steps, is_simultaneous=self.solver != "gauss-seidel")
         try:
             if self.solver == "newton":
                 y = self._newton(x, y, sweep, states)
             else:
-                y = fixed_point(sweep, y, partial(Gauge, network), self.tolerance)
+                y = fixed_point(sweep, y, partial(CouplingNorm, network), self.tolerance)
         finally:
             network.tally()
         return np.concatenate([network.join_states(states), y])
@@ -106,8 +106,10 @@ class Mdf(Model):
             constraints_u=Products(
                 lambda v: jacobian(no_x, v)[1], lambda w: gradient(0, no_u, w)[1]
             ),
-            solve=_CoupledSolve(self, derivatives, Gauge(self.network, y)),
-            solve_transposed=_AdjointSolve(self, derivatives, Gauge(self.network, y, is_dual=True)),
+            solve=_CoupledSolve(self, derivatives, CouplingNorm(self.network, y)),
+            solve_transposed=_AdjointSolve(
+                self, derivatives, CouplingNorm(self.network, y, is_dual=True)
+            ),
             hessian=hessian,
         )
 
@@ -139,7 +141,7 @@ class Mdf(Model):
         """Newton's method on E − y, with each discipline solved at each y."""
         network, mismatch = self.network, sweep(y) - y
         for _ in range(_MOST_NEWTON_STEPS):
-            norm = Gauge(network, y, y + mismatch)
+            norm = CouplingNorm(network, y, y + mismatch)
             length, size = norm(mismatch), norm(y + mismatch)
             if length <= self.tolerance * size:
                 return y
@@ -182,7 +184,11 @@ class _CoupledSolve:
     """Solves with the coupled Jacobian, through a linear sweep over y. Collective."""
 
     def __init__(
-        self, model: Mdf, derivatives: Derivatives, norm: Gauge, tolerance: float | None = None
+        self,
+        model: Mdf,
+        derivatives: Derivatives,
+        norm: CouplingNorm,
+        tolerance: float | None = None,
     ) -> None:
         self._model, self._network, self._parts = model, model.network, derivatives.parts
         self._norm, self._tolerance = norm, tolerance or model.tolerance
@@ -221,10 +227,7 @@ class _CoupledSolve:
             states[number] = solved_by(each, first.solve, load)
             return each.sends_change(control, states[number]) - of_y
 
-        network = self._network
-        steps = [
-            (network.sent_by(each), partial(step, n)) for n, (each, _) in enumerate(self._parts)
-        ]
+        steps = [(each.sent.held, partial(step, n)) for n, (each, _) in enumerate(self._parts)]
         return Sweep(steps, self._model.solver == "jacobi")
 
 
@@ -238,6 +241,6 @@ class _AdjointSolve(_CoupledSolve):
             states[number] = solved_by(each, first.solve_transposed, loads[number] - by_state)
             return each.received.put(by_control + first.residual_x.T @ states[number]) - of_y
 
-        received = [self._network.received_by(each) for each, _ in self._parts]
+        received = [each.received.held for each, _ in self._parts]
         steps = [(entries, partial(step, n)) for n, entries in enumerate(received)]
         return Sweep(steps[::-1], self._model.solver == "jacobi")

@@ -13,7 +13,8 @@ from pdeopt.core.box import Box
 from pdeopt.core.coupling.discipline import Discipline, Link, View, end_to_end
 from pdeopt.core.errors import ProblemError, StateSolveError
 from pdeopt.core.model import Counts
-from pdeopt.linalg.layout import Array, Gather, Indices, Layout, Mask
+from pdeopt.linalg.copies import Assembly, Copies
+from pdeopt.linalg.layout import Array, Indices, Layout
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.sparse import SparseMatrix, Term
 
@@ -82,7 +83,7 @@ class Network:
                 if each.links:
                     control = each.control(self.start, y)
                     y = np.where(
-                        self.sent_by(each), each.sends(control, each.solve_state(control, None)), y
+                        each.sent.held, each.sends(control, each.solve_state(control, None)), y
                     )
         return y
 
@@ -90,14 +91,6 @@ class Network:
         """Leave a design in the user's parameters."""
         for values, view in self._parameters:
             values[:] = view.get(x)
-
-    def sent_by(self, discipline: Discipline) -> Mask:
-        """The entries of y that it determines."""
-        return discipline.sent.put(np.ones(len(discipline.sent.numbers))) > 0
-
-    def received_by(self, discipline: Discipline) -> Mask:
-        """The entries of y that it reads."""
-        return discipline.received.put(np.ones_like(discipline.base)) > 0
 
     def join_states(self, parts: Sequence[Array]) -> Array:
         """u, or a vector like it. The first call shows how long the parts are."""
@@ -129,20 +122,24 @@ class Network:
         """Boxes end to end, each with fields of its own, and a view of each."""
         replicated = [box.layout.comm.size < self.comm.size for box in boxes]
         layout, views = end_to_end(self.comm, [box.layout.owned for box in boxes], replicated)
-        fields, first, terms = [], 0, []
-        for box, view in zip(boxes, views, strict=True):
+        fields, first = [], 0
+        for box in boxes:
             own = box.layout.indices * (box.layout.size <= _FEW)
             numbers = own if box.fields is None else box.fields
             used = np.unique(np.concatenate(box.layout.comm.allgather(np.unique(numbers))))
             fields.append(first + np.searchsorted(used, numbers))
             first += len(used)
-            terms += [_moved(term, view, layout) for term in box.metric.matrix.terms]
 
         def join(parts: Sequence[Array | Indices]) -> Array:
             return np.concatenate([[], *(p[v.speaks] for p, v in zip(parts, views, strict=True))])
 
-        is_diagonal = all(box.metric.is_diagonal for box in boxes)
-        matrix = None if is_diagonal else SparseMatrix(layout, layout, terms)
+        matrix = None
+        if not all(box.metric.is_diagonal for box in boxes):
+            pairs = zip(boxes, views, strict=True)
+            terms = [
+                term for box, view in pairs for term in _moved(box.metric.matrix, view, layout)
+            ]
+            matrix = SparseMatrix(layout, layout, terms)
         metric = Metric(layout, join([box.metric.weights for box in boxes]), matrix)
         lower, upper = join([box.lower for box in boxes]), join([box.upper for box in boxes])
         return Box(lower, upper, metric, join(fields).astype(int)), views
@@ -203,8 +200,7 @@ def total(views: Sequence[View], parts: Sequence[Array]) -> Array:
     return np.sum([view.put(part) for view, part in zip(views, parts, strict=True)], axis=0)
 
 
-def _moved(term: Term, view: View, layout: Layout) -> Term:
-    """A term of a part's matrix, as one of the whole's. Only ranks that speak for it add it."""
-    places = np.where(view.speaks, view.numbers + 1.0, 0.0)
-    rows, columns = (gather(places).astype(np.int64) - 1 for gather in (term.rows, term.columns))
-    return Term(Gather(layout, rows), term.block, Gather(layout, columns))
+def _moved(matrix: SparseMatrix, view: View, layout: Layout) -> Sequence[Term]:
+    """A part's matrix, as terms of the whole's. Only ranks that speak for it add it."""
+    part = Copies(layout, [np.where(view.speaks, view.numbers, -1)])
+    return Assembly(part, part)([matrix]).terms

@@ -36,7 +36,7 @@ class Sweep:
         return new
 
 
-class Gauge:
+class CouplingNorm:
     """A norm of y in which each field counts by its own size. Collective."""
 
     def __init__(self, network: Network, *samples: Array, is_dual: bool = False) -> None:
@@ -56,7 +56,7 @@ class Gauge:
     def failure(self, change: Array, how: str, solver: str) -> StateSolveError:
         """The error that blames the discipline whose values change the most."""
         network, change = self._network, np.nan_to_num(change, nan=1e100).clip(-1e100, 1e100)
-        worst = max(network.disciplines, key=lambda each: self(network.sent_by(each) * change))
+        worst = max(network.disciplines, key=lambda each: self(each.sent.held * change))
         advice = "" if solver == "newton" else ', though solver="newton" may succeed'
         return StateSolveError(
             f"the coupled solve {how}: the values that the discipline '{worst.name}' sends "
@@ -65,7 +65,7 @@ class Gauge:
 
 
 def fixed_point(
-    sweep: Sweep, y: Array, gauge_of: Callable[[Array, Array], Gauge], tolerance: float
+    sweep: Sweep, y: Array, norm_of: Callable[[Array, Array], CouplingNorm], tolerance: float
 ) -> Array:
     """Iterate until a sweep changes y by at most a share of it. Collective.
 
@@ -77,7 +77,7 @@ def fixed_point(
     for count in range(_MOST_SWEEPS):
         change = (new := sweep(y)) - y
         if count < len(sweep.steps):  # By then, something has reached every discipline.
-            norm, least = gauge_of(y, new), np.inf
+            norm, least = norm_of(y, new), np.inf
             first = max(norm(y), norm(new))
         length, size = norm(change), norm(new)
         if length <= tolerance * max(size, tolerance * first):

@@ -1,8 +1,5 @@
 """The IDF preconditioner of Dener's section 3.5, which mimics a step of MDF."""
 
-from copy import copy
-from dataclasses import replace
-
 import numpy as np
 
 from pdeopt.core.model import Model
@@ -68,10 +65,8 @@ class IdfPreconditioner(Preconditioner):
 
     def prepare(self, sensitivity: Sensitivity, controls: Metric) -> None:
         """What GCROT has learnt stays, if the couplings are linear."""
-        self._controls, self._rough, partials = controls, copy(sensitivity), sensitivity.partials
-        if self._uses_cycle and partials.cycle:
-            solve, transposed = partials.cycle
-            self._rough.partials = replace(partials, solve=solve, solve_transposed=transposed)
+        self._controls, cycle = controls, sensitivity.partials.cycle
+        self._rough = sensitivity.with_solves(*cycle) if self._uses_cycle and cycle else sensitivity
         self._forward.review()
         self._backward.review()
 
