@@ -21,15 +21,17 @@ from pdeopt.methods.rom import Rom
 from pdeopt.methods.rsnk import Rsnk
 from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
+from pdeopt.parameters import FreeForm, Parameters
 from pdeopt.solve import minimize
 from pdeopt.stages import continuation
-from pdeopt.wiring import Coupling, Parameters
+from pdeopt.wiring import Coupling
 
 __all__ = [
     "AugLag",
     "ConvergenceWarning",
     "Coupled",
     "Coupling",
+    "FreeForm",
     "Hessian",
     "Homotopy",
     "Integral",

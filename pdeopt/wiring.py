@@ -1,4 +1,4 @@
-"""`Coupling` and `Parameters`, and how they turn named disciplines into a Network."""
+"""`Coupling`, and how couplings turn named disciplines into a Network."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,6 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from pdeopt.core.box import Box, Pair
 from pdeopt.core.coupling.blocks import free_block, parameter_block
 from pdeopt.core.coupling.discipline import Discipline, Link, Source
 from pdeopt.core.coupling.network import Block, Network
@@ -22,38 +21,14 @@ from pdeopt.fem.controls import same_space
 from pdeopt.fem.ends import (
     control_end,
     controls_of,
+    displaced_nodes,
     interpolation,
     state_end,
     states_of,
     takes_as_data,
 )
 from pdeopt.fem.problem import Problem
-
-
-class Parameters:
-    """A few design variables of one unit, which couplings spread over controls.
-
-    Args:
-        values: The start, the same on every rank.
-        bounds: (lower, upper): arrays, numbers or None.
-
-    Attributes:
-        values: The start of the next run. A run leaves its design here.
-    """
-
-    def __init__(self, values: ArrayLike, bounds: Pair = (None, None)) -> None:
-        try:
-            self.values = np.array(values, dtype=float, ndmin=1)
-        except (TypeError, ValueError):
-            raise ProblemError(f"Parameters must be numbers, not {values!r}.") from None
-        self.bounds = bounds
-        self._box()
-
-    def _box(self) -> Box:
-        self.values = np.asarray(self.values, dtype=float)
-        if not (np.ndim(self.values) == 1 and len(self.values) and np.isfinite(self.values).all()):
-            raise ProblemError("Parameters must be a list of finite numbers.")
-        return Box.of("bounds", self.bounds, 1.0, MPI.COMM_SELF, len(self.values))
+from pdeopt.parameters import FreeForm, Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +39,7 @@ class Coupling:
         source: A state Function, Parameters, or (discipline, indices into its state).
         target: A control Function or Constant, or (discipline, indices into its control).
         transfer: A matrix, or anything with `A @ v` and `A.T @ w`. Without it, values are copied,
-            or interpolated between Functions in different spaces.
+            or interpolated between Functions in different spaces. A FreeForm moves its target's nodes.
         offset: A number or an array.
     """
 
@@ -154,7 +129,9 @@ class Wiring:
             start, source = self._source(sender, origin)
 
         transfer, what = coupling.transfer, f"The coupling from {start.label} to {target.label}"
-        if isinstance(origin, fem.Function) and isinstance(part, fem.Function):
+        if isinstance(coupling.source, FreeForm) and transfer is None:
+            transfer = coupling.source.transfer(displaced_nodes(part, what))
+        elif isinstance(origin, fem.Function) and isinstance(part, fem.Function):
             if transfer is None and not same_space(origin, part):
                 transfer = interpolation(origin, part, target, what)
             elif start.is_shared_out and target.is_shared_out and is_matrix(transfer):

@@ -10,8 +10,9 @@ from pdeopt.core.coupling.discipline import Source
 from pdeopt.core.coupling.transfer import End
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.assembly import array_of, is_among, owned_size, with_ghosts
+from pdeopt.fem.functionals import has_nodes
 from pdeopt.fem.problem import Problem
-from pdeopt.linalg.layout import Gather, Layout
+from pdeopt.linalg.layout import Array, Gather, Layout
 from pdeopt.linalg.sparse import SparseMatrix, Term
 
 _NEAR = 0.5  # How far outside the source's mesh a node may lie, as a share of a cell's size.
@@ -62,6 +63,17 @@ def state_end(problem: Problem, state: fem.Function, label: str) -> tuple[End, S
     )
     shown, is_shared_out = np.arange(len(entries)), system.states.comm.size > 1
     return End(label, entries, len(state.x.array), shown, is_shared_out, shown >= 0), source
+
+
+def displaced_nodes(target: Any, what: str) -> Array:
+    """The coordinates of a displacement's nodes, ghosts included."""
+    space = target.function_space if isinstance(target, fem.Function) else None
+    if space is None or not has_nodes(space) or space.value_shape != (space.mesh.geometry.dim,):
+        raise ProblemError(
+            f"{what} needs a `transfer`, as its target is no displacement: a Lagrange Function "
+            "with a component for each axis."
+        )
+    return space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
 
 
 def interpolation(source: fem.Function, target: fem.Function, end: End, what: str) -> SparseMatrix:

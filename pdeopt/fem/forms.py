@@ -23,7 +23,7 @@ def uniform_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
     return fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), shape))
 
 
-def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+def with_fixed_quadrature(form: ufl.Form, extra_degree: int = 0) -> ufl.Form:
     """Pin the rules that DOLFINx would choose, so that every derivative inherits them.
 
     A derivative is exact only if it is integrated by the rule of the form it came from.
@@ -33,7 +33,8 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     for term in terms:
         if term.metadata().get("quadrature_degree", -1) < 0:
             place = term.integral_type(), term.subdomain_id()
-            degrees[place] = max(degrees[place], estimate_total_polynomial_degree(term.integrand()))
+            needed = estimate_total_polynomial_degree(term.integrand()) + extra_degree
+            degrees[place] = max(degrees[place], needed)
 
     def pinned(term: ufl.Integral) -> ufl.Integral:
         metadata = dict(term.metadata())

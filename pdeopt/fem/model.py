@@ -76,15 +76,21 @@ class FormModel(Model):
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Solve one equation after another."""
         u = self._system.states.zeros() if guess is None else guess.copy()
-        for equation in self._equations:
+        shape = self._system.shape
+        for number, equation in enumerate(self._equations):
+            if shape and number == shape.known_after:  # No solver is to struggle on a folded mesh.
+                self._system.load(x, u)
+                shape.require_valid()
             if guess is None and isinstance(equation, Pde) and equation.kind is Kind.NONLINEAR:
                 u[equation.part] = equation.lifted_guess(x, u)
             u[equation.part] = equation.root(x, u)
         return u
 
     def objective(self, x: Array, u: Array) -> float:
-        """Assemble f."""
+        """Assemble f. Every method asks for it at each trial point, so it refuses a bad shape."""
         self._system.load(x, u)
+        if self._system.shape:
+            self._system.shape.require_valid()
         return self.bounds.layout.sum(self._system.objective.share())
 
     def residual(self, x: Array, u: Array) -> Array:

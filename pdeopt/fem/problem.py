@@ -24,6 +24,7 @@ from pdeopt.fem.functionals import (
 from pdeopt.fem.inner_product import control_product
 from pdeopt.fem.model import FormModel
 from pdeopt.fem.options import checked_options, try_options
+from pdeopt.fem.shape import Shape
 from pdeopt.fem.solution import SolutionFields, mesh_of
 from pdeopt.fem.states import options_of_each, ordered_states
 from pdeopt.fem.system import FormSystem
@@ -51,8 +52,11 @@ class Problem(ModelSource):
         bounds: (lower, upper), each a number, a Function or None. For a list of controls, one
             pair for all or a list of pairs.
         constraints: Comparisons of an `Integral` or a `Pointwise` with a limit.
+        shape: A displacement of the mesh: a control, a state or an expression of them. All forms
+            then hold on the deformed mesh, except the equations that determine the displacement.
         region: A measure such as `dx(2)`. Outside it, control Functions keep their values.
-        inner_product: "L2", "H1" or a 2-form; for a list of controls, one for all or a list.
+        inner_product: "L2", "H1" or a 2-form; for a list of controls, one for all or a list. The
+            default is "H1" for a displacement in `shape`, and "L2" otherwise.
         petsc_options: Options for the state's linear (`ksp_`, `pc_`) and nonlinear (`snes_`)
             solver. The default is Newton's method with MUMPS. For a list of states, one dict for
             all or a list.
@@ -75,8 +79,9 @@ class Problem(ModelSource):
         bcs: Sequence[fem.DirichletBC] | Sequence[Sequence[fem.DirichletBC]] = (),
         bounds: Any = None,
         constraints: Sequence[Constraint] = (),
+        shape: Expression | None = None,
         region: ufl.Measure | None = None,
-        inner_product: str | ufl.Form | Sequence[str | ufl.Form] = "L2",
+        inner_product: str | ufl.Form | Sequence[str | ufl.Form | None] | None = None,
         petsc_options: Options | Sequence[Options | None] | None = None,
         entity_maps: Sequence[EntityMap] = (),
         solid: Expression | None = None,
@@ -115,6 +120,7 @@ class Problem(ModelSource):
             objective=as_integral(objective),
             constraints=self.constraints,
             compiler=compiler,
+            shape=None if shape is None else Shape(shape, pdes),
         )
         for pde, rows in zip(pdes, self._system.equations, strict=False):
             if not any(unknown.function is pde.function for unknown in rows.jacobians):
@@ -166,12 +172,14 @@ class Problem(ModelSource):
         matrix, weights = SparseMatrix(layout, layout), layout.zeros()
         acts, is_free = np.zeros((2, layout.owned), dtype=bool)
         for number, (unknown, chosen) in enumerate(zip(controls.unknowns, choices, strict=True)):
+            shape = self._system.shape
+            default = "H1" if shape and shape.copies(unknown.function) else "L2"
             product = control_product(
                 unknown,
                 self._system.forms,
                 compiler,
                 on_boundary=on_boundary,
-                choice=chosen,
+                choice=default if chosen is None else chosen,
                 region=region,
             )
             if not layout.any(product.acts):

@@ -15,6 +15,7 @@ from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.assembly import owned
 from pdeopt.fem.functionals import Constraint, Expression, Pointwise
+from pdeopt.fem.shape import Shape
 from pdeopt.fem.system import FormSystem
 from pdeopt.linalg.layout import Array
 
@@ -28,12 +29,14 @@ class SolutionFields:
         constraints: The name and the values of each pointwise constraint, by its number.
         everything: Those, the states, and the multipliers per unit volume, by name.
         solid: The density whose part above one half is the design, if the problem names one.
+        shapes: The deformation of each mesh that has one.
     """
 
     controls: dict[str, fem.Function]
     constraints: dict[int, tuple[str, fem.Function]]
     everything: dict[str, fem.Function]
     solid: fem.Function | None = None
+    shapes: tuple[Shape, ...] = ()
 
     @property
     def comm(self) -> MPI.Comm:
@@ -76,7 +79,7 @@ class SolutionFields:
                 named(f"multiplier of {name}", _function(pointwise.space, density))
         if solid is not None and not isinstance(solid, fem.Function):
             _, solid = named("solid", _at_vertices(solid))
-        return cls(controls, values, everything, solid)
+        return cls(controls, values, everything, solid, (system.shape,) if system.shape else ())
 
     @classmethod
     def merged(cls, parts: Sequence[Self], besides: Sequence[object]) -> Self:
@@ -91,6 +94,7 @@ class SolutionFields:
             {number: (names[function], function) for number, function in enumerate(limited)},
             {name: function for function, name in names.items()},
             next((part.solid for part in parts if part.solid is not None), None),
+            tuple({shape.mesh: shape for part in parts for shape in part.shapes}.values()),
         )
 
 

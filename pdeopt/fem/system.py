@@ -27,6 +27,7 @@ from pdeopt.fem.assembly import (
 from pdeopt.fem.controls import Controls
 from pdeopt.fem.functionals import Constraint, Integral, Pointwise
 from pdeopt.fem.partials import Objective, Rows, Unknown, gather_into
+from pdeopt.fem.shape import Shape
 from pdeopt.fem.states import State
 from pdeopt.linalg.layout import Array, Layout, Stack
 
@@ -50,8 +51,9 @@ class FormSystem:
         objective: Integral,
         constraints: Sequence[Constraint],
         compiler: Compiler,
+        shape: Shape | None,
     ) -> None:
-        self.pdes, self.controls = pdes, controls
+        self.pdes, self.controls, self.shape = pdes, controls, shape
         self._compiler, self._mesh = compiler, pdes[-1].function.function_space.mesh
         self._uniform = forms.uniform_space(self._mesh)
         self._dx = ufl.dx(self._mesh, degree=0)
@@ -75,7 +77,9 @@ class FormSystem:
         self.state_unknowns = list(map(self._state_unknown, functions, self.states.slices))
         self.unknowns = [*controls.unknowns, *self.state_unknowns]
 
-        residuals = [self._prepared(pde.residual, "The residual") for pde in pdes]
+        unmoved = shape.determined_by if shape else pdes
+        residuals = [p.residual if p in unmoved else self._deformed(p.residual) for p in pdes]
+        residuals = [self._prepared(residual, "The residual") for residual in residuals]
         definitions = [self._as_row(Integral(-form) + symbol) for symbol, form in inner.items()]
         self.equations = [
             Rows(form, unknown.sources["u"], self.unknowns, compiler)
@@ -87,7 +91,9 @@ class FormSystem:
         self.outputs = self._stack(spaces)
         self.is_scalar = [isinstance(quantity, Integral) for quantity in quantities]
         self._nodes = {
-            n: _Nodes(q, compiler) for n, q in enumerate(quantities) if isinstance(q, Pointwise)
+            n: _Nodes(q, compiler, shape)
+            for n, q in enumerate(quantities)
+            if isinstance(q, Pointwise)
         }
         self.constraints = [
             Rows(
@@ -152,6 +158,9 @@ class FormSystem:
         from_x = gather_into(space, self.controls.layout, controlled)
         return Unknown(function, {"u": from_u, "x": from_x})
 
+    def _deformed(self, form: ufl.Form) -> ufl.Form:
+        return self.shape.form(form) if self.shape else form
+
     def _prepared(self, form: ufl.Form, what: str) -> ufl.Form:
         prepared = forms.substituted(forms.with_fixed_quadrature(form), self._stand_ins)
         if prepared.empty():
@@ -178,7 +187,7 @@ class FormSystem:
 
     def _as_form(self, integral: Integral) -> ufl.Form:
         """A 0-form of the same value: the part outside any integral is spread over the mesh."""
-        form = integral.form or ufl.Form([])
+        form = self._deformed(integral.form) if integral.form else ufl.Form([])
         if not isinstance(integral.rest, float) or integral.rest:
             form += integral.rest * self._density * self._dx
         return self._prepared(form, "The objective or an Integral")
@@ -190,8 +199,9 @@ class FormSystem:
 class _Nodes:
     """Turns the values of an expression at a space's nodes into a 1-form."""
 
-    def __init__(self, pointwise: Pointwise, compiler: Compiler) -> None:
-        self._expression, space = pointwise.expression, pointwise.space
+    def __init__(self, pointwise: Pointwise, compiler: Compiler, shape: Shape | None) -> None:
+        expression, space = pointwise.expression, pointwise.space
+        self._expression = shape.expression(expression) if shape else expression
         self._test, self._dx = ufl.TestFunction(space), forms.nodal_measure(space, pointwise.region)
         self._inverse_volumes = fem.Function(space)
         ones = ufl.as_tensor(np.ones(space.value_shape).tolist()) if space.value_shape else 1.0

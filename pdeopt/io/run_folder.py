@@ -9,6 +9,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -56,10 +57,13 @@ class RunFolder:
         on_root(self._comm, lambda: self._write_figures(result, facts))
         if fields is None:
             return
-        if fields.comm.size < self._comm.size:  # Every rank has the whole mesh.
-            on_root(self._comm, lambda: self._write_fields(fields))
-        else:
-            self._write_fields(fields)
+        with ExitStack() as deformed:
+            for shape in fields.shapes:
+                deformed.enter_context(shape.applied())
+            if fields.comm.size < self._comm.size:  # Every rank has the whole mesh.
+                on_root(self._comm, lambda: self._write_fields(fields))
+            else:
+                self._write_fields(fields)
 
     def _write_fields(self, fields: SolutionFields) -> None:
         write_fields(self.path, fields.everything)

@@ -8,6 +8,7 @@ import numpy as np
 from pdeopt.core.box import Box
 from pdeopt.core.coupling.discipline import Discipline, Link
 from pdeopt.core.coupling.network import Block
+from pdeopt.core.errors import ProblemError
 from pdeopt.linalg.copies import Assembly, Copies
 from pdeopt.linalg.layout import Array, Indices, Layout
 from pdeopt.linalg.metric import Metric
@@ -51,6 +52,11 @@ def parameter_block(values: Array, box: Box, links: Sequence[Link]) -> Block:
             change[link.entries] = link.acts * (link.transfer @ unit)
             columns.append(link.transfer.T @ (link.acts * (metric @ change)[link.entries]))
         gram += np.array(columns) / (np.trace(np.array(columns)) or 1.0)
+    if not gram.any():
+        raise ProblemError(
+            f"No parameter has an effect on the discipline '{links[0].target.name}'. Check the "
+            "`transfer`, or that the box of a FreeForm holds nodes at which its target acts."
+        )
     diagonal = np.where(np.diag(gram) > 0, np.diag(gram), 1 / len(values))
     gram += 1e-3 * np.diag(diagonal)  # The parameters may not be independent.
     is_diagonal = np.count_nonzero(gram) == len(values)

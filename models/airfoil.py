@@ -1,0 +1,138 @@
+"""The airfoil of least drag in laminar flow, at a given lift, moment and area."""
+
+from importlib.resources import files
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+import pdeopt as po
+from pdeopt.models._checks import require_counts, require_positive
+
+STATIONS = (1 - np.cos(np.linspace(0, np.pi, 26)[1:-1])) / 2  # Where the thickness is limited.
+HALF_HEIGHT = 0.1  # Of the deformation box.
+
+
+def problem(
+    variables: int = 32,
+    reynolds: float = 500.0,
+    angle: float = 4.0,
+    thinnest: float = 0.7,
+    alpha: float = 1e-3,
+) -> po.Coupled:
+    """Reshape a NACA 2412 in steady, incompressible, two-dimensional flow.
+
+    This is Dener's problem (2.33), which has a wing in Euler flow. The chord, the speed and the
+    density are 1. The two ends of the chord stay in place.
+
+    Args:
+        variables: The control points of the deformation box, in two rows. They move up and down.
+        reynolds: The Reynolds number of the chord.
+        angle: The angle of attack, in degrees.
+        thinnest: The least thickness at each of 24 stations, as a share of the first one there.
+        alpha: The cost of the squared change of the surface's slope, beside the drag coefficient.
+    """
+    require_counts(4, variables=variables)
+    require_positive(reynolds=reynolds, thinnest=thinnest, alpha=alpha)
+    if variables % 2 or variables > 256:
+        raise po.ProblemError(
+            f"variables must be even, and at most the 256 that the mesh resolves, not {variables}."
+        )
+    flow = _flow(reynolds, np.radians(angle), alpha)
+
+    moves = np.zeros((variables // 2 + 2, 2, 2), dtype=bool)
+    moves[1:-1, :, 1] = True
+    box = po.FreeForm((0, -HALF_HEIGHT), (1, HALF_HEIGHT), moves.shape[:2], moves=moves)
+    # Across the box the deformation is linear, so it stretches any part of a section alike.
+    top, bottom = (
+        box.transfer(np.column_stack(np.broadcast_arrays(STATIONS, y)))[1::2]
+        for y in (HALF_HEIGHT, -HALF_HEIGHT)
+    )
+    stretch = (top - bottom) / (2 * HALF_HEIGHT)
+    return po.Coupled(
+        {"flow": flow, "thickness": Thickness(thinnest)},
+        [po.Coupling(box, flow.control), po.Coupling(box, ("thickness", slice(None)), stretch, 1)],
+    )
+
+
+class Thickness(po.Model):
+    """Limits the thickness at each station, which it is given as a share of the first one."""
+
+    def __init__(self, least: float) -> None:
+        ones = np.ones(len(STATIONS))
+        super().__init__(start=ones, limits=(least * ones, None), constraint_weights=ones)
+
+    def objective(self, x: np.ndarray, u: np.ndarray) -> float:
+        """None of its own."""
+        return 0.0
+
+    def constraints(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The shares themselves."""
+        return x
+
+    def linearize(self, x: np.ndarray, u: np.ndarray) -> po.Linearization:
+        """The identity."""
+        identity = scipy.sparse.eye_array(len(x))
+        return po.Linearization(constraints_x=identity, hessian=lambda *_: po.Hessian())
+
+
+def _flow(reynolds: float, angle: float, alpha: float) -> po.Problem:
+    """Taylor-Hood elements, on a mesh that follows the surface."""
+    part = po.read_mesh(str(files("pdeopt.meshes") / "airfoil.msh"), MPI.COMM_WORLD)
+    fluid, skin, far = part.mesh, part.facets("airfoil"), part.facets("far field")
+    velocities = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
+    pressures = basix.ufl.element("Lagrange", "triangle", 1)
+    W = fem.functionspace(fluid, basix.ufl.mixed_element([velocities, pressures]))
+    D, (V, _) = fem.functionspace(fluid, ("Lagrange", 1, (2,))), W.sub(0).collapse()
+    flow, d = fem.Function(W, name="flow"), fem.Function(D, name="displacement")
+    surface, wind, rest = fem.Function(D, name="surface"), fem.Function(V), fem.Function(V)
+    along = np.array([np.cos(angle), np.sin(angle)])
+    wind.x.array[:] = np.resize(along, len(wind.x.array))
+    flow.sub(0).interpolate(wind)
+
+    def held(value: fem.Function, facets: Any, part_of: Any = None) -> fem.DirichletBC:
+        space = value.function_space if part_of is None else (part_of, value.function_space)
+        return fem.dirichletbc(value, fem.locate_dofs_topological(space, 1, facets), part_of)
+
+    (u, p), (v, q), dx = ufl.split(flow), ufl.TestFunctions(W), ufl.dx(fluid, degree=5)
+    viscosity = fem.Constant(fluid, 1 / reynolds)
+
+    def momentum(v: Any) -> Any:
+        friction = viscosity * ufl.inner(ufl.grad(u), ufl.grad(v))
+        return friction + ufl.dot(ufl.grad(u) * u, v) - p * ufl.div(v)
+
+    # The small cells near the surface are the stiffest, and so keep their form.
+    spreading = ufl.inner(ufl.grad(d), ufl.grad(ufl.TestFunction(D))) / ufl.CellDiameter(fluid)
+
+    # A force is the residual for a rigid motion of the surface: more exact than the stress there.
+    near = fem.Function(fem.functionspace(fluid, pressures))
+    near.x.array[fem.locate_dofs_topological(near.function_space, 1, skin)] = 1.0
+    x, ds, n = ufl.SpatialCoordinate(fluid), part.ds("airfoil"), ufl.FacetNormal(fluid)
+    motions = [fem.Constant(fluid, each) for each in (along, along[::-1] * (-1, 1))]
+    motions.append(ufl.as_vector([x[1], 0.25 - x[0]]))
+    drag, lift, moment = (-2 * momentum(near * motion) * dx for motion in motions)
+    fixed = [po.Integral(form) for form in (lift, moment, -x[1] * n[1] * ds)]
+
+    def stated(constraints: list[Any]) -> po.Problem:
+        return po.Problem(
+            state=[d, flow],
+            control=surface,
+            shape=ufl.as_vector([0, d[1]]),
+            residual=[spreading * ufl.dx, (momentum(v) - q * ufl.div(u)) * dx],
+            bcs=[
+                [held(surface, skin), held(fem.Function(D), far), held(fem.Function(D), outlet)],
+                [held(wind, far, W.sub(0)), held(rest, skin, W.sub(0))],
+            ],
+            objective=drag + fem.Constant(fluid, alpha) * slope**2 * ds,
+            constraints=constraints,
+        )
+
+    outlet, slope = part.facets("outlet"), ufl.dot(ufl.grad(d[1]), ufl.perp(n))
+    first = po.ReducedFunctional(stated([each == 0 for each in fixed]))
+    values = fluid.comm.allreduce(list(first.constraints(first.start)))
+    return stated([each == value for each, value in zip(fixed, values, strict=True)])
