@@ -3,12 +3,11 @@
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from numpy.typing import NDArray
 from scipy.sparse.linalg import aslinearoperator
 
 import pdeopt as po
 
-type Array = NDArray[np.float64]
+type Array = np.ndarray
 
 
 class Lattice(po.Model):

@@ -9,9 +9,8 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
-from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
+type Array = np.ndarray
 
 MODULUS, POISSON, DENSITY, YIELD = 73.1e9, 0.33, 2780.0, 326e6  # Aluminium 2024, in SI units.
 STIFFENED = 0.04  # m. Stringers make each panel bend like a plate of this depth.
@@ -65,16 +64,16 @@ class WingBox:
         self.areas = areas.array.copy()
 
         test = ufl.TestFunction(W)
-        energy, self.stress = _shell(*ufl.split(self.motion), self.thickness)
+        energy, self.stress = shell_forms(self.motion, self.thickness)
         self.residual = ufl.derivative(energy, self.motion, test) - self.pressure * test[2] * nodal
         root = mesh.locate_entities(shell, 1, lambda x: x[1] < 1e-9)
         shell.topology.create_connectivity(1, 2)
         self.clamp = fem.dirichletbc(fem.Function(W), fem.locate_dofs_topological(W, 1, root))
 
 
-def _shell(u: Any, theta: Any, thickness: fem.Function) -> tuple[ufl.Form, Any]:
-    """The energy of a Reissner-Mindlin shell, with a spring on the rotation about its normal."""
-    shell = thickness.function_space.mesh
+def shell_forms(motion: fem.Function, thickness: fem.Function) -> tuple[ufl.Form, Any]:
+    """The energy and the stress of a Reissner-Mindlin shell, with a spring about its normal."""
+    (u, theta), shell = ufl.split(motion), thickness.function_space.mesh
     n, edge = ufl.CellNormal(shell), ufl.Jacobian(shell)[:, 0]
     first = edge / ufl.sqrt(ufl.dot(edge, edge))
     axes = ufl.as_matrix([[axis[i] for i in range(3)] for axis in (first, ufl.cross(n, first))])

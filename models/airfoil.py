@@ -22,7 +22,7 @@ def problem(
     variables: int = 32,
     reynolds: float = 500.0,
     angle: float = 4.0,
-    thinnest: float = 0.7,
+    thinnest: float = 0.9,
     alpha: float = 1e-3,
 ) -> po.Coupled:
     """Reshape a NACA 2412 in steady, incompressible, two-dimensional flow.
@@ -35,7 +35,7 @@ def problem(
         reynolds: The Reynolds number of the chord.
         angle: The angle of attack, in degrees.
         thinnest: The least thickness at each of 24 stations, as a share of the first one there.
-        alpha: The cost of the squared change of the surface's slope, beside the drag coefficient.
+        alpha: The cost of the mesh's distortion, beside the drag coefficient.
     """
     require_counts(4, variables=variables)
     require_positive(reynolds=reynolds, thinnest=thinnest, alpha=alpha)
@@ -128,11 +128,13 @@ def _flow(reynolds: float, angle: float, alpha: float) -> po.Problem:
                 [held(surface, skin), held(fem.Function(D), far), held(fem.Function(D), outlet)],
                 [held(wind, far, W.sub(0)), held(rest, skin, W.sub(0))],
             ],
-            objective=drag + fem.Constant(fluid, alpha) * slope**2 * ds,
+            objective=drag + fem.Constant(fluid, alpha) * distortion,
             constraints=constraints,
         )
 
-    outlet, slope = part.facets("outlet"), ufl.dot(ufl.grad(d[1]), ufl.perp(n))
+    # Taken in the deformed mesh, this grows without limit as a cell flattens.
+    distortion = ufl.grad(d[1]) ** 2 / ufl.CellDiameter(fluid) * ufl.dx
+    outlet = part.facets("outlet")
     first = po.ReducedFunctional(stated([each == 0 for each in fixed]))
     values = fluid.comm.allreduce(list(first.constraints(first.start)))
     return stated([each == value for each, value in zip(fixed, values, strict=True)])

@@ -45,14 +45,13 @@ def problem(
     air = Lattice(x, HALF_SPAN * spanwise, mach=MACH, pressure=PRESSURE, lift=WEIGHT / 2)
     box = WingBox(_within_wing, refine)
     box.thickness.x.array[:] = GAUGES[1]
-    mass = structure.DENSITY * box.thickness * ufl.dx
-    first_mass = box.motion.function_space.mesh.comm.allreduce(fem.assemble_scalar(fem.form(mass)))
+    price = fem.Constant(box.dx.ufl_domain(), 0.5 * structure.DENSITY / mass(box.thickness))
     sizing = po.Problem(
         state=box.motion,
         control=[box.thickness, box.pressure],
         residual=box.residual,
         bcs=[box.clamp],
-        objective=po.Integral(mass) * fem.Constant(box.dx.ufl_domain(), 0.5 / first_mass),
+        objective=price * box.thickness * ufl.dx,
         constraints=_stress_limits(box, stress),
     )
 
@@ -70,6 +69,12 @@ def problem(
     _trim(po.Coupled(disciplines, couplings), air, twists)
     air.price = 0.5 / air.drag(air.lifts)
     return po.Coupled(disciplines, couplings, architecture=architecture, solver=solver)
+
+
+def mass(thickness: fem.Function) -> float:
+    """That of the half wing's box. Collective."""
+    volume = fem.assemble_scalar(fem.form(thickness * ufl.dx))
+    return float(structure.DENSITY * thickness.function_space.mesh.comm.allreduce(volume))
 
 
 def planform(chordwise: Array, spanwise: Array) -> Array:

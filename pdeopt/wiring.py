@@ -39,7 +39,7 @@ class Coupling:
         source: A state Function, Parameters, or (discipline, indices into its state).
         target: A control Function or Constant, or (discipline, indices into its control).
         transfer: A matrix, or anything with `A @ v` and `A.T @ w`. Without it, values are copied,
-            or interpolated between Functions in different spaces. A FreeForm moves its target's nodes.
+            or interpolated between Functions in different spaces. A FreeForm moves their nodes.
         offset: A number or an array.
     """
 

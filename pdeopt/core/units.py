@@ -82,7 +82,8 @@ class _Probe:
         slope = self._layout.dot(function.derivative, self._sizes * steepest)
         # A uniform part keeps the direction meaningful where the other is zero or only noise.
         direction = steepest if along is None else self._unit(along)
-        change = self._sizes * self._unit(direction + 0.5 * self._unit(np.ones_like(direction)))
+        uniform = self._steepest(self._weights / np.where(self._sizes > 0, self._sizes, np.inf))
+        change = self._sizes * self._unit(direction + 0.5 * uniform)
         return slope, abs(self._layout.dot(function.hessian(change), change))
 
     def constraint_slopes(self) -> Array:
@@ -139,7 +140,8 @@ class _Probe:
         return _step_to_change(limits.layout.dot(weights, gaps), slope, curvature)
 
     def _steepest(self, derivative: Array) -> Array:
-        return self._unit(self._sizes * derivative / self._weights)
+        metric = self._point.model.bounds.metric  # An H1 product smooths the derivative.
+        return self._unit(metric.weights * metric.riesz(self._sizes * derivative) / self._weights)
 
     def _unit(self, direction: Array) -> Array:
         moving = direction * (self._sizes > 0)

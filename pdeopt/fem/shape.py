@@ -76,7 +76,7 @@ class Shape:
         return map_expr_dag(self._deformed, expand_derivatives(expression))
 
     def copies(self, control: fem.Function) -> bool:
-        """Whether a control is a part of the displacement, or of its boundary values. Collective."""
+        """Whether a control is part of the displacement or of its boundary values. Collective."""
         arrays = [f.x.array for f in self._inputs]
         arrays += [array for pde in self.determined_by for array in pde.dirichlet.data()]
         return bool(self.mesh.comm.allreduce(is_among(control.x.array, arrays)))

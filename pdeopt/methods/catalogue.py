@@ -10,6 +10,7 @@ from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.method import Method
 from pdeopt.methods.rom import Rom
 from pdeopt.methods.rsnk import Rsnk
+from pdeopt.methods.rsnk.preconditioner import MOST_ROWS, MOST_VARIABLES
 from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
 
@@ -26,6 +27,9 @@ def choose(wanted: object, model: Model) -> tuple[Method, str]:
         count = constraint_count(model)
         if count == 1 and model.has_linear_constraints:
             return Tron(), "auto picks tron, as the one constraint is linear in the control"
+        is_small = 0 < count <= MOST_ROWS and model.bounds.layout.size <= MOST_VARIABLES
+        if is_small and not model.may_have_matrices:
+            return Rsnk(), "auto picks rsnk, as there are few variables and few constraints"
         if count:
             return Homotopy(), "auto picks homotopy, as there are constraints"
         return Tron(), "auto picks tron, as there are no constraints beyond bounds"

@@ -44,22 +44,25 @@ def parameter_block(values: Array, box: Box, links: Sequence[Link]) -> Block:
 
     The steps are then those of the underlying field, however many the parameters are.
     """
-    layout, gram = box.layout, np.zeros((len(values),) * 2)
+    layout, gram, weights = box.layout, np.zeros((len(values),) * 2), np.zeros(len(values))
     for link in links:
-        metric, columns = link.target.model.bounds.metric, []
+        metric, columns, masses = link.target.model.bounds.metric, [], []
         for unit in np.eye(len(values)):
             change = metric.layout.zeros()
             change[link.entries] = link.acts * (link.transfer @ unit)
             columns.append(link.transfer.T @ (link.acts * (metric @ change)[link.entries]))
-        gram += np.array(columns) / (np.trace(np.array(columns)) or 1.0)
+            masses.append(link.transfer.T @ (metric.weights * change)[link.entries])
+        lumped = np.abs(masses).sum(axis=1)
+        gram += np.array(columns) / (lumped.sum() or 1.0)
+        weights += lumped / (lumped.sum() or 1.0)
     if not gram.any():
         raise ProblemError(
             f"No parameter has an effect on the discipline '{links[0].target.name}'. Check the "
             "`transfer`, or that the box of a FreeForm holds nodes at which its target acts."
         )
-    diagonal = np.where(np.diag(gram) > 0, np.diag(gram), 1 / len(values))
-    gram += 1e-3 * np.diag(diagonal)  # The parameters may not be independent.
+    idle = np.where(weights > 0, 0.0, 1 / len(values))
+    gram += np.diag(1e-3 * weights + idle)  # The parameters may not be independent.
     is_diagonal = np.count_nonzero(gram) == len(values)
     matrix = None if is_diagonal else SparseMatrix.from_serial(gram, layout, layout)
-    metric = Metric(layout, np.abs(gram).sum(axis=1), matrix)
+    metric = Metric(layout, np.diag(gram) if is_diagonal else weights + idle, matrix)
     return Block(values, replace(box, metric=metric), links=links)

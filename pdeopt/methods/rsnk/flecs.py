@@ -46,6 +46,7 @@ def flecs(
     tolerance: float,
     max_iterations: int,
     radius: float | None = None,
+    shift: Array | float = 0.0,
 ) -> "Subspace":
     """Run FGMRES on [[W, A*], [A, 0]] (p, d) = −(G, C), and keep its subspace. Collective.
 
@@ -60,9 +61,12 @@ def flecs(
         tolerance: The relative residual at which FGMRES stops.
         max_iterations: The most products.
         radius: That of the trust region, if every direction keeps to the linearised constraints.
+        shift: Is added to W for FGMRES, whose solution is then nearer the trust region's.
     """
     whole, (primal, dual) = Joined(*metrics), metrics
     slope, violation = map(Metric.norm, metrics, whole.layout.split(residual))
+
+    shifts = np.concatenate([shift + primal.layout.zeros(), dual.layout.zeros()])
 
     def is_far_enough(space: Arnoldi) -> bool:
         """Each part of the residual is held against its own start, unless that is next to zero."""
@@ -73,10 +77,10 @@ def flecs(
                 return True
         size = len(space.Z)
         is_due = radius is not None and size % (1 + size // 8) == 0  # Projecting is dear.
-        return is_due and Subspace(space, residual, whole, metrics).fills(radius or 0.0)
+        return is_due and Subspace(space, residual, metrics, shift).fills(radius or 0.0)
 
     solution = fgmres(
-        kkt,
+        lambda vector: kkt(vector) + shifts * vector,
         -residual,
         preconditioner=preconditioner,
         layout=whole.layout,
@@ -85,7 +89,7 @@ def flecs(
         max_iterations=max_iterations,
         is_far_enough=is_far_enough,
     )
-    return Subspace(solution.space, residual, whole, metrics)
+    return Subspace(solution.space, residual, metrics, shift)
 
 
 class Subspace:
@@ -99,16 +103,18 @@ class Subspace:
     """
 
     def __init__(
-        self, space: Arnoldi, residual: Array, whole: Joined, metrics: tuple[Metric, Metric]
+        self, space: Arnoldi, residual: Array, metrics: tuple[Metric, Metric], shift: Array | float
     ) -> None:
+        whole = Joined(*metrics)
         self._primal, self._dual = primal, dual = metrics
-        self._space, self.size, size = space, len(space.Z), primal.layout.owned
+        self.arnoldi, self.size, size = space, len(space.Z), primal.layout.owned
         self._split, total = whole.layout.split, whole.layout.total
         self._gradient, self._violation = self._split(residual)
         lengths = np.array([whole.norm(z) or 1.0 for z in space.Z])[:, None]
         directions = np.reshape(space.Z, (len(space.Z), whole.layout.owned)) / lengths
         self._zp, self._zd = np.hsplit(directions, [size])
         self._top, bottom = np.hsplit(space.H.T @ space.V / lengths, [size])  # W Zp + A* Zd, A Zp.
+        self._top -= shift * self._zp
 
         weighted = _rows(primal, self._zp)
         squares, axes = np.linalg.eigh(total(weighted @ self._zp.T))
@@ -123,7 +129,7 @@ class Subspace:
     @cached_property
     def newton(self) -> Array:
         """The (p, d) of FGMRES."""
-        return self._space.least_squares()
+        return self.arnoldi.least_squares()
 
     def step(self, radius: float, penalty: float) -> Step:
         """Solve the subproblem."""
@@ -136,7 +142,7 @@ class Subspace:
         subspace holds the null space only roughly, so what FGMRES leaves is allowed as well.
         """
         reach = min(1.0, radius / (self._primal.norm(self._split(self.newton)[0]) or radius))
-        slack = reach * self._dual.norm(self._split(self._space.remainder)[1])
+        slack = reach * self._dual.norm(self._split(self.arnoldi.remainder)[1])
         return self._completed(*self._steered(radius, least_penalty, share, slack))
 
     def feasible_step(self, radius: float) -> Step:
@@ -157,7 +163,7 @@ class Subspace:
         if not len(self._g):
             return None
         scale = np.linalg.norm(self._w, 2)
-        stiffness = 1e6 * scale / (np.linalg.norm(self._ata, 2) or 1.0)
+        stiffness = 1e6 * scale / max(float(np.linalg.norm(self._ata, 2)), _LEAST)
         curvatures, axes = np.linalg.eigh(self._w + stiffness * self._ata)
         return self._in_full(axes[:, 0]) if curvatures[0] < -1e-4 * scale else None
 

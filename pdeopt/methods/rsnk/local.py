@@ -57,7 +57,7 @@ class Local:
 
     def kkt(self, vector: Array) -> Array:
         """The product with the KKT matrix, as primal vectors, in two solves."""
-        (dx, dy), (of_bounds, of_limits) = np.split(vector, [len(self.point.x)]), self._stiffness
+        (dx, dy), (of_bounds, of_limits) = np.split(vector, [len(self.point.x)]), self.stiffness
         response, is_equality = self._lagrangian.respond(dx), ~self._limits.is_free
         loads = is_equality * (self._limits.metric @ dy) + of_limits * response.constraints
         top = self.metrics[0].riesz(response.pull_back(loads) + of_bounds * dx)
@@ -80,5 +80,6 @@ class Local:
         return self.point.lagrangian(self.constraint_multipliers)
 
     @cached_property
-    def _stiffness(self) -> tuple[Array, Array]:
+    def stiffness(self) -> tuple[Array, Array]:
+        """The relaxation's second derivatives by x and by c."""
         return self.relaxation.stiffness(self.point)

@@ -10,8 +10,9 @@ import numpy as np
 from pdeopt.core.point import Point, solving_state
 from pdeopt.methods.method import Iterate, Method
 from pdeopt.methods.relaxation import Relaxation
+from pdeopt.methods.rsnk.couplings import Couplings
 from pdeopt.methods.rsnk.eliminated import Eliminated
-from pdeopt.methods.rsnk.preconditioner import IdfPreconditioner, Preconditioner
+from pdeopt.methods.rsnk.preconditioner import Preconditioner
 from pdeopt.methods.rsnk.steps import FlecsSteps
 from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.sqp.gauge import has_good_cycle
@@ -29,6 +30,7 @@ class Rsnk(Method):
         subspace: The most iterations of FLECS for one step.
         preconditioner: "idf", which acts if the problem has coupling variables, or "none".
         nested: The solver within that preconditioner: "gcrot" or "gmres".
+        learn: Whether to precondition few design variables with the products of earlier steps.
     """
 
     name: ClassVar[str] = "rsnk"
@@ -37,6 +39,7 @@ class Rsnk(Method):
     subspace: int = 200
     preconditioner: str = "idf"
     nested: str = "gcrot"
+    learn: bool = True
 
     def __post_init__(self) -> None:
         self._require_one_of("step", "flecs", "composite")
@@ -48,20 +51,19 @@ class Rsnk(Method):
     def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
         """One accepted step at a time."""
         if self.step == "composite":
-            model = Eliminated(start)
+            reduced = Eliminated(start)
             for iterate in Sqp(radius=self.radius).iterates(
-                Point(model, start.x, np.zeros(0)), tol
+                Point(reduced, start.x, np.zeros(0)), tol
             ):
-                yield replace(iterate, point=model.at(iterate.point.x), estimate=None)
+                yield replace(iterate, point=reduced.at(iterate.point.x), estimate=None)
             return
 
-        preconditioner = Preconditioner(start.model)
-        if self.preconditioner == "idf" and start.model.coupling_slopes is not None:
-            with solving_state():
-                uses_cycle, recycled = has_good_cycle(start), _RECYCLED[self.nested]
-            preconditioner = IdfPreconditioner(
-                start.model, uses_cycle=uses_cycle, recycled=recycled
-            )
-        relaxation = Relaxation(start, tol)
+        model, relaxation = start.model, Relaxation(start, tol)
+        slopes = model.coupling_slopes if self.preconditioner == "idf" else None
+        with solving_state():
+            uses_cycle = slopes is not None and has_good_cycle(start)
+        couplings = Couplings(model, slopes, uses_cycle=uses_cycle, recycled=_RECYCLED[self.nested])
+        learns = self.learn and self.preconditioner != "none"
+        preconditioner = Preconditioner(model, couplings, learns=learns)
         steps = FlecsSteps(relaxation, preconditioner, radius=self.radius, subspace=self.subspace)
         yield from steps.iterates()

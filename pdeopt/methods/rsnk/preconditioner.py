@@ -1,115 +1,116 @@
-"""The IDF preconditioner of Dener's section 3.5, which mimics a step of MDF."""
+"""The preconditioner of Dener's section 3.5, which mimics a step of MDF."""
 
 import numpy as np
 
 from pdeopt.core.model import Model
-from pdeopt.core.point import Sensitivity
-from pdeopt.linalg.gcrot import Gcrot
+from pdeopt.linalg.krylov import Arnoldi
 from pdeopt.linalg.layout import Array, Layout
-from pdeopt.linalg.metric import Metric
+from pdeopt.methods.rsnk.couplings import Couplings
+from pdeopt.methods.rsnk.design import LearntDesign
 from pdeopt.methods.rsnk.flecs import Subspace
+from pdeopt.methods.rsnk.local import Local
 
-_ROUGH, _FINE = 1e-2, 1e-8
-_MOST_ITERATIONS = 100
+MOST_VARIABLES = 500
+MOST_ROWS = 32  # Each takes an adjoint solve at every step.
+_SHORT = 10
 
 
 class Preconditioner:
-    """The identity, for a problem without coupling variables.
+    """Eliminates the coupling variables, and solves a model of what is left. Collective.
+
+    Few design variables get a learnt Hessian, with the true rows of a few constraints. Otherwise
+    the Hessian is taken to be the inner product, and the rows those of the identity.
 
     Attributes:
         keeps_constraints: Whether all that it gives meets the linearised equalities, if any.
+        has_all_rows: Whether it has the true rows of all constraints.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.keeps_constraints = not model.limits.layout.any(~model.limits.is_free)
+    def __init__(self, model: Model, couplings: Couplings, *, learns: bool) -> None:
+        self.couplings, limits = couplings, model.limits
+        self._layout, self._weights = limits.layout, limits.metric.weights
+        own = np.arange(limits.layout.owned) < couplings.rows.start
+        self._is_equality = own & ~limits.is_free
+        equalities = self._layout.sum(self._is_equality)
+        variables = Layout(limits.layout.comm, couplings.variables.start)
 
-    def prepare(self, sensitivity: Sensitivity, controls: Metric) -> None:
-        """Move to the point that has these derivatives, and this inner product of the control."""
+        learns &= couplings.is_exact and variables.size <= MOST_VARIABLES
+        learns &= equalities <= MOST_ROWS
+        self.has_all_rows = learns and self._layout.sum(own & limits.is_limited) <= MOST_ROWS
+        self.keeps_constraints = learns or (couplings.is_exact and not equalities)
+        self._design = None
+        if learns:
+            self._design = LearntDesign(model.bounds.metric, variables.owned)
+            is_row = own & limits.is_limited if self.has_all_rows else self._is_equality
+            numbers = np.concatenate(self._layout.comm.allgather(self._layout.indices[is_row]))
+            self._picks = 1.0 * (numbers[:, None] == self._layout.indices)
+
+    @property
+    def has_learnt(self) -> bool:
+        """Whether it knows something of the Hessian."""
+        return self._design is not None and self._design.has_learnt
+
+    def prepare(self, at: Local, radius: float) -> Array:
+        """Get ready for a Krylov solve. Returns the shift of the Hessian that suits the radius."""
+        self._controls, self._has_barriers = at.metrics[0], not at.relaxation.is_empty
+        self._reduced: list[Array] = []
+        if self._design is None:
+            return self._controls.layout.zeros()
+        slopes = np.zeros((len(self._picks), self._controls.layout.owned))
+        self._adjoints = np.zeros_like(self._picks)
+        for row, pick in enumerate(self._picks):
+            slopes[row], self._adjoints[row] = self.couplings.reduced(self.couplings.pull(pick))
+        of_bounds, of_limits = at.stiffness
+        give = self._layout.total(self._picks @ (1 / np.where(of_limits > 0, of_limits, np.inf)))
+        self._design.prepare(self._controls, of_bounds, slopes, give)
+        shift = self._design.shift_for(radius, gradient := self._design.gathered(at.gradient))
+        return self._design.mine(np.full_like(gradient, shift))
 
     def __call__(self, vector: Array) -> Array:
         """The product with (G, C), both primal vectors."""
-        return vector.copy()
+        couplings, (top, bottom) = self.couplings, np.split(vector, [self._controls.layout.owned])
+        gradient, prices = self._controls @ top, self._is_equality * self._weights * bottom
+        if self._design is None:
+            if self._layout.any(self._is_equality) and couplings.exist:
+                gradient = gradient - couplings.pull(prices)
+            gradient, adjoint = couplings.reduced(gradient)
+            step, prices = self._controls.riesz(gradient), prices - adjoint
+        else:
+            gradient, adjoint = couplings.reduced(gradient)
+            self._reduced.append(self._design.gathered(gradient))
+            violation = self._layout.total((self._picks + self._adjoints) @ bottom)
+            whole, forces = self._design.solve(self._reduced[-1], violation)
+            step = self._design.mine(whole)
+            prices = forces @ (self._is_equality * self._picks + self._adjoints) - adjoint
+        return np.concatenate([couplings.completed(step, bottom), prices / self._weights])
 
-    def multiplier_change(self, gradient: Array) -> Array | float:
-        """One that makes a Lagrangian's derivative smaller, per unit weight."""
-        return 0.0
+    def learn(self, space: Arnoldi) -> None:
+        """Keep what a Krylov solve has found out about the reduced Hessian.
 
-    def correction(self, error: Array, space: Subspace) -> Array:
-        """A step that removes an error from the constraints."""
-        return space.correction(error)
-
-
-class IdfPreconditioner(Preconditioner):
-    """Inverts the KKT matrix as if its Hessian were I in the design and 0 elsewhere. Collective.
-
-    That takes one nested solve with the Jacobian Aᵧ of the couplings by their own variables, and
-    one with its transpose. The rows of other constraints are treated as those of the identity.
-
-    Args:
-        model: One that has coupling variables.
-        uses_cycle: Whether the disciplines' approximate solves are to stand in for the true ones.
-        recycled: How many directions GCROT keeps from one nested solve to the next.
-    """
-
-    def __init__(self, model: Model, *, uses_cycle: bool, recycled: int) -> None:
-        assert model.coupling_slopes is not None
-        self._uses_cycle, self._weights = uses_cycle, model.limits.metric.weights
-        self._slopes, count = model.coupling_slopes, len(model.coupling_slopes)
-        self._y = slice(model.bounds.layout.owned - count, None)
-        self._rows = slice(model.limits.layout.owned - count, None)
-        layout, weights = Layout(model.bounds.layout.comm, count), self._weights[self._rows]
-        has_others = layout.any(~model.limits.is_free[: self._rows.start])
-        self.keeps_constraints = not (uses_cycle or has_others)
-        self._forward = Gcrot(self._product, layout, weights, recycled)
-        self._backward = Gcrot(self._transposed_product, layout, 1 / weights, recycled)
-
-    def prepare(self, sensitivity: Sensitivity, controls: Metric) -> None:
-        """What GCROT has learnt stays, if the couplings are linear."""
-        self._controls, cycle = controls, sensitivity.partials.cycle
-        self._rough = sensitivity.with_solves(*cycle) if self._uses_cycle and cycle else sensitivity
-        self._forward.review()
-        self._backward.review()
-
-    def __call__(self, vector: Array) -> Array:
-        """The product with (G, C), both primal vectors."""
-        top, bottom = np.split(vector, [self._controls.layout.owned])
-        gradient, others = self._controls @ top, bottom.copy()
-        others[self._rows] = 0.0
-        gradient = gradient - self._rough.jacobian_transposed(self._weights * others)
-
-        couplings = -self.multiplier_change(gradient)
-        gradient = gradient - self._rough.jacobian_transposed(self._weights * couplings)
-        gradient[self._y] = 0.0
-        step = self._controls.riesz(gradient)
-        mismatch = (bottom - self._rough.jacobian(step))[self._rows]
-        step[self._y] = self._solved(self._forward, mismatch) / self._slopes
-        return np.concatenate([step, others + couplings])
-
-    def multiplier_change(self, gradient: Array) -> Array:
-        """The one that leaves no derivative by the coupling variables: that of MDF's adjoint."""
-        change = np.zeros_like(self._weights)
-        change[self._rows] = self._solved(self._backward, -gradient[self._y] / self._slopes)
-        return change / self._weights
+        Barriers must be weighed against it from the start. Without them learning waits for a long
+        solve: short ones have smooth directions, which serve better than Newton's at first.
+        """
+        least = 0 if self.has_learnt or self._has_barriers else _SHORT
+        if self._design is None or len(space.Z) <= least:
+            return
+        size = self._controls.layout.owned
+        last, _ = self.couplings.reduced(self._controls @ space.V[-1, :size])
+        images = space.H.T @ np.array([*self._reduced, self._design.gathered(last)])
+        steps, duals = np.hsplit(np.array(space.Z), [size])
+        forces = self._layout.total(self._weights * duals @ self._picks.T)
+        # Only combinations that keep the couplings are directions of the reduced space.
+        mismatches = space.V[:-1, size:][:, self.couplings.rows]
+        gram = mismatches * self._weights[self.couplings.rows] @ mismatches.T
+        squares, axes = np.linalg.eigh(self._layout.total(gram))
+        kept = axes[:, squares < 1e-8].T
+        self._design.learn(kept @ self._design.gathered(steps), kept @ images, kept @ forces)
 
     def correction(self, error: Array, space: Subspace) -> Array:
-        """The subspace serves for the other constraints. The couplings get a Newton step."""
-        others = error.copy()
-        others[self._rows] = 0.0
-        step = space.correction(others)
-        mismatch = (error + self._rough.jacobian(step))[self._rows]
-        step[self._y] -= self._solved(self._forward, mismatch) / self._slopes
-        return step
-
-    def _solved(self, solver: Gcrot, rhs: Array) -> Array:
-        return solver.solve(rhs, _ROUGH if self._uses_cycle else _FINE, _MOST_ITERATIONS).x
-
-    def _product(self, vector: Array) -> Array:
-        """Aᵧ, scaled to a unit diagonal."""
-        step = self._controls.layout.zeros()
-        step[self._y] = vector / self._slopes
-        return self._rough.jacobian(step)[self._rows]
-
-    def _transposed_product(self, vector: Array) -> Array:
-        multipliers = np.zeros_like(self._weights)
-        multipliers[self._rows] = vector
-        return self._rough.jacobian_transposed(multipliers)[self._y] / self._slopes
+        """A step that removes an error from the equalities, and from the rows that it has."""
+        couplings = self.couplings
+        if self._design is None:
+            step = space.correction(self._is_equality * error)
+        else:
+            violation = self._layout.total((self._picks + self._adjoints) @ -error)
+            step = self._design.mine(self._design.correction(violation))
+        return couplings.completed(step, -error)

@@ -68,8 +68,9 @@ class FlecsSteps(RelaxedSteps[Local]):
         residual = np.concatenate([at.metrics[0].riesz(at.gradient), at.violation])
         forcing = self._forcing(at, residual)
         is_exact = self._preconditioner.keeps_constraints
+        may_stop = is_exact and not self._preconditioner.has_learnt  # If it has, the shift serves.
         space = self._flecs(
-            at, residual, forcing, self._subspace, self._radius if is_exact else None
+            at, residual, forcing, self._subspace, self._radius if may_stop else None
         )
         self._iterations = space.size
         while self._radius > EPSILON:
@@ -109,8 +110,8 @@ class FlecsSteps(RelaxedSteps[Local]):
 
     def _entered(self, at: Local) -> Local:
         """Move the preconditioner to a new iterate, and let it improve the multipliers."""
-        self._preconditioner.prepare(at.point.sensitivity, at.metrics[0])
-        change = self._preconditioner.multiplier_change(at.gradient)
+        self._preconditioner.couplings.prepare(at.point.sensitivity)
+        change = self._preconditioner.couplings.adjoint(at.gradient) / at.metrics[1].weights
         return Local(at.point, self.relaxation, at.multipliers + change)
 
     def _forcing(self, at: Local, residual: Array) -> float:
@@ -120,13 +121,15 @@ class FlecsSteps(RelaxedSteps[Local]):
         error = max(at.residuals.optimality, at.residuals.infeasibility)
         superlinear = _LOOSEST * np.sqrt(size / (self._first_residual or 1.0))
         enough = 1e-3 * self.relaxation.tol / (error or 1.0)
-        # The stiff rows of inequalities fill the residual, and hide what else is to be gained.
-        loosest = _LOOSEST / (100 if self.relaxation.has_inequalities else 1)
+        # Stiff inequalities, unless preconditioned, fill the residual and hide all else.
+        is_hidden = self.relaxation.has_inequalities and not self._preconditioner.has_all_rows
+        loosest = _LOOSEST / (100 if is_hidden else 1)
         return float(np.clip(max(superlinear, enough), 1e-8, loosest))
 
     def _flecs(
         self, at: Local, residual: Array, tolerance: float, most: int, radius: float | None = None
     ) -> Subspace:
+        shift = self._preconditioner.prepare(at, self._radius)
         space = flecs(
             at.kkt,
             residual,
@@ -135,8 +138,10 @@ class FlecsSteps(RelaxedSteps[Local]):
             tolerance=tolerance,
             max_iterations=most,
             radius=radius,
+            shift=shift,
         )
         at.point.model.counts.krylov_iterations += space.size
+        self._preconditioner.learn(space.arnoldi)
         return space
 
     def _within_limits(self, at: Local, whole: Step) -> Step:
@@ -166,8 +171,10 @@ class FlecsSteps(RelaxedSteps[Local]):
         """Try a step, and then its second-order correction."""
         with suppress(StateSolveError):
             trial = self._moved(at, step, step.primal)
-            ratio, error = self._quality(at, step, trial), trial.violation - step.defect
-            if ratio < _GOOD and at.metrics[1].norm(error) > 0:
+            ratio = self._quality(at, step, trial)
+            if ratio < _GOOD and at.metrics[1].layout.size:
+                expected = at.point.constraints + at.point.sensitivity.jacobian(step.primal)
+                error = trial.point.constraints - expected
                 correction = self._preconditioner.correction(error, space)
                 correction *= self.relaxation.longest(trial.point.x, correction, 0.5)
                 if 0 < at.metrics[0].norm(correction) < at.metrics[0].norm(step.primal):
