@@ -5,6 +5,8 @@ import importlib
 import pkgutil
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401  DOLFINx's wheel finds MPI only once this has loaded it.
+
 from threadpoolctl import threadpool_limits
 
 NAMES = [

@@ -24,8 +24,11 @@ def test_the_readme(tmp_path, monkeypatch, capfd):
 
 @pytest.mark.parametrize(
     "script",
-    [e for page in ("own-solvers", "scenarios", "coupling") for e in examples(f"docs/{page}.md")],
-    ids=["chain", "scipy", "scenarios", "coupling"],
+    [
+        pytest.param(script, id=f"{page}-{number}")
+        for page in ("own-solvers", "scenarios", "coupling", "shape")
+        for number, script in enumerate(examples(f"docs/{page}.md"))
+    ],
 )
 def test_the_manual(script, capfd):
     exec(script, {})

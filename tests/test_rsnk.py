@@ -161,3 +161,25 @@ def test_a_step_into_nan_is_shortened():
 def test_wrong_options_are_named(option):
     with pytest.raises(po.ProblemError, match=next(iter(option))):
         po.Rsnk(**option)
+
+
+@pytest.mark.parallel
+def test_learning_finds_the_same_optimum_with_far_fewer_products():
+    random = np.random.default_rng(0)
+    axes = np.linalg.qr(random.normal(size=(40, 40)))[0]
+    hessian, row = axes * np.logspace(0, 4, 40) @ axes.T, random.normal(size=40)
+    target = random.uniform(0.5, 1.5, 40)
+
+    def model():
+        return po.from_scipy(
+            lambda x: (x - target) @ hessian @ (x - target) / 2 + np.sum(x**4),
+            np.full(40, 0.5),
+            jac=lambda x: hessian @ (x - target) + 4 * x**3,
+            hess=lambda x: hessian + np.diag(12 * x**2),
+            bounds=[(0, 1.2)] * 40,
+            constraints=scipy.optimize.LinearConstraint([row, np.ones(40)], [0, 0], [0, 30]),
+        )
+
+    learnt, plain = (solve(model(), po.Rsnk(learn=learn)) for learn in (True, False))
+    assert learnt.x == pytest.approx(solve(model(), "ipopt").x, abs=1e-3)
+    assert 3 * learnt.counts["krylov_iterations"] < plain.counts["krylov_iterations"]

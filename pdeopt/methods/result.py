@@ -14,6 +14,7 @@ class Status(Enum):
     CONVERGED = "converged"
     ITERATION_LIMIT = "iteration_limit"
     STOPPED = "stopped"
+    INTERRUPTED = "interrupted"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     STATE_FAILED = "state_failed"
