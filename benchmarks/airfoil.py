@@ -70,9 +70,10 @@ def _slsqp(count: int, optimum: float, *, in_metric: bool) -> tuple[str, dict[st
             return 10 * optimum
 
     def watch(z: np.ndarray) -> None:
-        values = reduced.constraints(basis @ z)
-        violation = abs(values - values.clip(lower, upper)) / abs(lower)
-        steps.append(max(violation.max(), reduced(basis @ z) / optimum - 1) <= CLOSE)
+        steps.append(objective(z) / optimum - 1 <= CLOSE)
+        if steps[-1]:
+            values = reduced.constraints(basis @ z)
+            steps[-1] = (abs(values - values.clip(lower, upper)) <= CLOSE * abs(lower)).all()
         if steps[-1]:
             raise StopIteration
 
