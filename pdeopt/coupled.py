@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
+from pdeopt.core.activity import field_names
 from pdeopt.core.coupling.idf import Idf
 from pdeopt.core.coupling.mdf import Mdf
 from pdeopt.core.coupling.network import Network
@@ -13,6 +14,7 @@ from pdeopt.core.model import Model, ModelSource
 from pdeopt.fem.ends import controls_of
 from pdeopt.fem.problem import Problem
 from pdeopt.fem.solution import SolutionFields
+from pdeopt.parameters import Parameters
 from pdeopt.wiring import Coupling, Wiring
 
 ARCHITECTURES = ("mdf", "idf")
@@ -83,6 +85,21 @@ class Coupled(ModelSource):
             "states": self._last.state_layout.size,
             "couplings": self._last.couplings.layout.size,
         }
+
+    def _design(self) -> list[Any]:
+        sources = [coupling.source for coupling in self.couplings]
+        problems = [each for each in self.disciplines.values() if isinstance(each, Problem)]
+        parts = [source.values for source in sources if isinstance(source, Parameters)]
+        return parts + [part for problem in problems for part in problem._design()]
+
+    def _constraint_names(self) -> list[str]:
+        names = []
+        for name, each in self.disciplines.items():
+            own = (
+                each._constraint_names() if isinstance(each, Problem) else field_names(each.limits)
+            )
+            names += [f"{name}: {its}" for its in own]
+        return names
 
     def _fields(self, multipliers: Mapping[str, Any]) -> SolutionFields | None:
         """Those of the Problems that all ranks share. A control that a state sets is no design."""

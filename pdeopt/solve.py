@@ -9,15 +9,14 @@ from typing import Never
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pdeopt.core.errors import ConvergenceWarning, ProblemError, together
+from pdeopt.core.errors import ConvergenceWarning, ProblemError
 from pdeopt.core.model import Model, ModelSource
 from pdeopt.core.own_model import model_of
-from pdeopt.io.run_folder import RunFolder
-from pdeopt.io.table import Table
 from pdeopt.methods import driver
 from pdeopt.methods.catalogue import choose
 from pdeopt.methods.method import Method
 from pdeopt.methods.result import Record, Result
+from pdeopt.run import Run
 
 
 def minimize(
@@ -29,6 +28,7 @@ def minimize(
     output: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    start_from: str | os.PathLike[str] | None = None,
     callback: Callable[[Record], bool | None] | None = None,
     verbose: bool = True,
     **unknown: Never,
@@ -42,9 +42,11 @@ def minimize(
         method: A name, or a method object that carries options.
         tol: The bound on the KKT residuals, which are scaled to be free of mesh and units.
         max_iterations: The most steps to take. The default depends on the method: 1,000 for most.
-        output: A folder for result.json, history.csv, the fields and the pictures.
-        resume: Must be False, since runs write no checkpoints.
+        output: A folder for checkpoints, results and the report. With one, SIGINT and SIGTERM
+            end the run after its present step, with the status INTERRUPTED.
+        resume: Whether to go on from the checkpoint in that folder, if there is one.
         overwrite: Whether to replace a run that is in that folder.
+        start_from: The folder of a run, on any mesh, whose design is to be the start.
         callback: Gets each iteration's record on every rank, while the state and control hold that
             iterate. It stops the run by returning True on any rank.
         verbose: Whether rank 0 prints the iteration table.
@@ -52,6 +54,7 @@ def minimize(
 
     Raises:
         ProblemError: If the input cannot be right.
+        OSError: If the output cannot be written.
     """
     for name in unknown:
         known = ", ".join(minimize.__kwdefaults__ or ())
@@ -59,47 +62,32 @@ def minimize(
             f"minimize has no option '{name}'. Its options are: {known}. "
             "A method's own options go to its object, as in Homotopy(initial_nu=0.1)."
         )
-    if resume:
-        raise ProblemError(
-            "There is no checkpoint to resume from. To go on with a design, leave it in the "
-            "control and call minimize again."
-        )
+    if resume and output is None:
+        raise ProblemError("resume=True needs `output`: the folder that holds the checkpoint.")
     model = model_of(problem)
     if isinstance(problem, ModelSource) and isinstance(method, str) and method == "auto":
         method = problem._method
     chosen, announcement = choose(method, model)
     max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
     check_settings(tol, max_iterations, callback)
-    layout = model.bounds.layout
-    folder = None if output is None else RunFolder(output, layout.comm, overwrite=overwrite)
-    sizes = {"controls": layout.size, "constraints": model.limits.layout.size}
-    title = f"{announcement}: {sizes['controls']:,} controls, {sizes['constraints']:,} constraints"
-    table = Table(title) if verbose and layout.comm.rank == 0 else None
-
-    def observer(record: Record) -> bool:
-        if table:
-            table.row(record)
-        return callback is not None and layout.any(
-            together(layout.comm, lambda: bool(callback(record)))
-        )
+    run = Run(problem, model, callback)
+    earlier = None if output is None else run.open(output, chosen.name, overwrite, resume)
+    if start_from is not None and earlier is None:
+        run.start_from(start_from)
+    if verbose:
+        run.announce(announcement)
 
     # The ranks already fill the cores, and BLAS threads on top of them would only compete.
-    with threadpool_limits(1 if layout.comm.size > 1 else None):
+    with threadpool_limits(1 if model.bounds.layout.comm.size > 1 else None), run.guarded():
         result = driver.run(
-            model, chosen, tol=tol, max_iterations=max_iterations, observer=observer
+            model,
+            chosen,
+            tol=tol,
+            max_iterations=max_iterations,
+            observer=run.observe,
+            earlier=earlier,
         )
-
-    if table:
-        table.verdict(result)
-    if folder:
-        facts = {"tol": float(tol), "ranks": layout.comm.size, "sizes": sizes}
-        fields = None
-        if isinstance(problem, ModelSource):
-            sizes |= problem._sizes()
-            fields = problem._fields(result.multipliers) if result.history else None
-        folder.write(result, facts, fields)
-        if table:
-            table.note(f"The results are in {folder.path}.")
+        result = run.finish(result, tol)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result

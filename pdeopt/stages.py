@@ -57,14 +57,17 @@ def continuation(
     folders: list[Path | None] = [None] * len(stages)
     if output is not None:  # A folder that is refused must be so before the work.
         opened = partial(RunFolder, comm=problem._comm)
-        root, overwrite = opened(output, overwrite=True).path, options.get("overwrite", False)
-        folders = [
-            opened(root / f"stage-{n + 1}", overwrite=overwrite).path for n in range(len(stages))
-        ]
+        root = opened(output, overwrite=True).path
+        leave = {name: options.get(name, False) for name in ("overwrite", "resume")}
+        stage_folders = [opened(root / f"stage-{n + 1}", **leave) for n in range(len(stages))]
+        for later in stage_folders[1:]:  # A resume must not meet the stages of an older series.
+            later.claim()
+        folders = [each.path for each in stage_folders]
     for value, folder in zip(stages, folders, strict=True):
         parameter.value = value
         tolerance = tol if value is stages[-1] else max(tol, stage_tol)
         results.append(minimize(problem, method, tol=tolerance, output=folder, **options))
+        options.pop("start_from", None)
         if results[-1].status not in (Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED):
             break
     return results

@@ -1,4 +1,4 @@
-"""The `pdeopt` command. It loads MPI and DOLFINx only when it has a problem to build."""
+"""The `pdeopt` command. It loads MPI and DOLFINx only for the commands that need them."""
 
 import io
 import sys
@@ -13,7 +13,7 @@ from typing import Any
 import pdeopt
 from pdeopt.cli import models
 from pdeopt.cli.exits import CommandError, Exit
-from pdeopt.cli.ranks import in_step, is_root
+from pdeopt.cli.ranks import from_root, in_step, is_root
 from pdeopt.stack import StackError, require_compiler, require_stack
 
 
@@ -40,16 +40,24 @@ def _run(arguments: Namespace) -> Exit:
     } | {
         "output": arguments.output or Path("runs", model.name),
         "overwrite": arguments.overwrite,
+        "resume": arguments.resume,
+        "start_from": arguments.start_from,
         "verbose": not arguments.quiet,
     }
     is_own = isinstance(problem, pdeopt.Model)
-    if not is_root() and (problem.bounds.layout.comm if is_own else problem._comm).size == 1:
-        options |= {"output": None, "verbose": False}  # Every rank solves all of a serial model.
+    is_serial = (problem.bounds.layout.comm if is_own else problem._comm).size == 1
+
+    def optimize() -> tuple[bool, str]:
+        if is_serial and not is_root():
+            return True, ""  # Rank 0 solves all of it, and gives the verdict.
+        result = pdeopt.minimize(problem, **options)
+        return result.converged, result.message
+
     with warnings.catch_warnings(action="ignore", category=pdeopt.ConvergenceWarning):
-        result = in_step(lambda: pdeopt.minimize(problem, **options))
-    if arguments.quiet and not result.converged:
-        raise CommandError(result.message, Exit.FAILED)
-    return Exit.SUCCESS if result.converged else Exit.FAILED
+        converged, message = from_root(in_step(optimize))
+    if arguments.quiet and not converged:
+        raise CommandError(message, Exit.FAILED)
+    return Exit.SUCCESS if converged else Exit.FAILED
 
 
 def _check(arguments: Namespace) -> Exit:
@@ -58,6 +66,19 @@ def _check(arguments: Namespace) -> Exit:
     if is_root():
         print(report)
     return Exit.SUCCESS if report.passed else Exit.FAILED
+
+
+def _report(arguments: Namespace) -> Exit:
+    require_stack()
+    from mpi4py import MPI
+
+    from pdeopt.core.errors import on_root
+    from pdeopt.io.report import write_report
+
+    page = in_step(lambda: on_root(MPI.COMM_WORLD, lambda: write_report(arguments.folder)))
+    if is_root():
+        print(page)
+    return Exit.SUCCESS
 
 
 def _list(_: Namespace) -> Exit:
@@ -106,11 +127,19 @@ def _parser() -> ArgumentParser:
     run.add_argument("--max-iterations", type=int, metavar="N", help="stop after N iterations")
     run.add_argument("--output", type=Path, metavar="DIR", help="run folder (default: runs/MODEL)")
     run.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
+    run.add_argument("--resume", action="store_true", help="go on from a checkpoint in DIR")
+    run.add_argument(
+        "--start-from", type=Path, metavar="DIR", help="begin at the design of a run on any mesh"
+    )
     run.add_argument("--quiet", action="store_true", help="print only what goes wrong")
     run.set_defaults(command=_run)
 
     check = commands.add_parser("check", parents=[model], help="test a model's derivatives")
     check.set_defaults(command=_check)
+
+    report = commands.add_parser("report", help="write a run's report.html again")
+    report.add_argument("folder", type=Path, metavar="DIR", help="the run folder")
+    report.set_defaults(command=_report)
 
     commands.add_parser("list", help="show the shipped models").set_defaults(command=_list)
     return parser

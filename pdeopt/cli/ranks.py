@@ -1,15 +1,11 @@
 """One voice and one exit code under mpiexec, even when only some ranks fail."""
 
+import math
 import os
 import sys
-import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from pdeopt.cli.exits import CommandError, explain
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
 
 PATIENCE = 3.0
 """Seconds a failed rank waits for the others before it ends them."""
@@ -23,6 +19,14 @@ def is_root() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in launchers)
 
 
+def from_root[T](value: T) -> T:
+    """Rank 0's value. Collective."""
+    from mpi4py import MPI
+
+    agreed: T = MPI.COMM_WORLD.bcast(value)
+    return agreed
+
+
 def in_step[T](action: Callable[[], T]) -> T:
     """Run `action`, which may communicate, on every rank. Collective.
 
@@ -32,6 +36,8 @@ def in_step[T](action: Callable[[], T]) -> T:
     """
     from mpi4py import MPI
 
+    from pdeopt.faults import abort, arrive
+
     # A private communicator, so that nothing here pairs with a call that `action` left pending.
     comm = MPI.COMM_WORLD.Dup()
     failure = None
@@ -39,12 +45,8 @@ def in_step[T](action: Callable[[], T]) -> T:
         result = action()
     except Exception as error:
         failure = explain(error)
-    arrival = comm.Ibarrier()
-    if failure and not _completes(arrival):
-        print(f"pdeopt: On rank {comm.rank}: {failure}", file=sys.stderr, flush=True)
-        time.sleep(0.2)  # The launcher drops output that it has not yet forwarded.
-        MPI.COMM_WORLD.Abort(failure.code)
-    arrival.Wait()
+    if not arrive(comm, PATIENCE if failure else math.inf) and failure:
+        abort(MPI.COMM_WORLD, f"On rank {comm.rank}: {failure}", failure.code)
     failures = comm.allgather(failure and (str(failure), failure.code))
     comm.Free()
     for rank, failed in enumerate(failures):
@@ -52,12 +54,3 @@ def in_step[T](action: Callable[[], T]) -> T:
             message, code = failed
             raise CommandError(message if all(failures) else f"On rank {rank}: {message}", code)
     return result
-
-
-def _completes(request: "MPI.Request") -> bool:
-    deadline = time.monotonic() + PATIENCE
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.001)
-    return True

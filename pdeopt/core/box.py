@@ -16,6 +16,8 @@ from pdeopt.linalg.metric import Metric
 
 type Pair = tuple[ArrayLike | None, ArrayLike | None]
 
+_FEW = 30  # Each field costs solves to measure.
+
 
 @dataclass(frozen=True)
 class Box:
@@ -89,6 +91,12 @@ class Box:
     def is_limited(self) -> Mask:
         """The entries that have a limit."""
         return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    @property
+    def groups(self) -> Indices:
+        """The fields. Without any, each of a few entries makes one, and many make one together."""
+        own = self.layout.indices * (self.layout.size <= _FEW)
+        return own if self.fields is None else self.fields
 
     def each_field(self) -> Iterator[Mask]:
         """The entries of one field after another; all at once if there are no fields."""

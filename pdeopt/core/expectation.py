@@ -18,6 +18,7 @@ from pdeopt.core.box import Box
 from pdeopt.core.equations import Equation
 from pdeopt.core.errors import StateSolveError, located, together
 from pdeopt.core.model import Counts, Hessian, Linearization, Model, WholeEquation
+from pdeopt.core.tags import Tags
 from pdeopt.linalg.copies import Assembly, Copies
 from pdeopt.linalg.layout import Apply, Array, Layout, Mask
 from pdeopt.linalg.metric import Metric
@@ -57,7 +58,7 @@ class Expectation(Model):
         bounds, limits, space = first.bounds, first.limits, first.state_space()
         assert space is not None
         comm = across if across.size > 1 else bounds.layout.comm
-        mine = np.array_split(np.arange(bounds.layout.owned), across.size)[across.rank]
+        mine = self._mine = np.array_split(np.arange(bounds.layout.owned), across.size)[across.rank]
         x = self._x = Copies(Layout(comm, len(mine)), [bounds.layout.indices] * count)
         u = self._u = Copies.end_to_end(comm, [np.full(space.layout.owned, True)] * count)
         c = self._c = Copies.end_to_end(comm, [scenario.kept for scenario in scenarios])
@@ -119,6 +120,12 @@ class Expectation(Model):
     def state_space(self) -> Box:
         """A field spans the scenarios. They count alike, as a weight may be tiny or negative."""
         return self._space
+
+    def tags(self, seed: int) -> Tags:
+        """Those of one scenario, salted by the number of each."""
+        tags = self._scenarios[0].model.tags(seed)
+        _, u, c = zip(*(tags.salted(each.number) for each in self._scenarios), strict=True)
+        return Tags(tags.x[self._mine], self._u.add(u), self._c.add(c))
 
     def _hessian(
         self, parts: Sequence[Linearization], weight: float, adjoint: Array, multipliers: Array

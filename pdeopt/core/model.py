@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 
 from pdeopt.core.box import Box, Pair
 from pdeopt.core.equations import Block, Equation, Kind
+from pdeopt.core.tags import Tags
 from pdeopt.linalg.layout import Apply, Array, Layout
 from pdeopt.linalg.sparse import Operator
 
@@ -172,6 +173,10 @@ class Model(ABC):
         """The volume and the field of each entry of u. None if all entries are alike."""
         return None
 
+    def tags(self, seed: int) -> Tags:
+        """What a checkpoint orders the entries by. Each seed gives others."""
+        raise NotImplementedError
+
     def keep(self, x: Array, u: Array | None) -> None:  # noqa: B027
         """Leave this point in the user's own objects. `u` is None if no state was found."""
 
@@ -219,6 +224,14 @@ class ModelSource(ABC):
     @abstractmethod
     def _sizes(self) -> dict[str, int]:
         """Those besides the control's and the constraints', for the run folder."""
+
+    @abstractmethod
+    def _design(self) -> list[Any]:
+        """The Functions, and the arrays of a few numbers, that hold the control."""
+
+    @abstractmethod
+    def _constraint_names(self) -> list[str]:
+        """One for each field of c."""
 
     @abstractmethod
     def _fields(self, multipliers: Any) -> Any:

@@ -20,8 +20,10 @@ from pdeopt.core.model import (
     ModelSource,
     WholeEquation,
 )
+from pdeopt.core.tags import Tags, scrambled
 from pdeopt.linalg.layout import Apply, Array, Layout
 from pdeopt.linalg.sparse import Operator, Products, SparseMatrix
+from pdeopt.linalg.stopwatch import timed
 
 
 def model_of(problem: object) -> Model:
@@ -45,7 +47,7 @@ class OwnModel(Model):
             raise ProblemError(f"{type(given).__name__} must call super().__init__(start=...).")
         self.given, self.bounds, self.limits = given, given.bounds, given.limits
         self.counts = given.counts = Counts()
-        self.may_factor = given.may_factor
+        self.may_factor, self._has_solved = given.may_factor, False
         self._comm = given.bounds.layout.comm
         self._states, self._one = Layout(self._comm, 0), Layout(self._comm, 1)
         self.start = self._vector("`start`", self.bounds.layout, lambda: given.start)
@@ -53,11 +55,12 @@ class OwnModel(Model):
             raise ProblemError("The start holds NaN or infinity.")
         self._differences = Differences(self.bounds, self.start)
 
+    @timed("your own model")
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """The user's state. Each call gets its own arrays, and may overwrite them."""
         copy = None if guess is None else guess.copy()
         u = together(self._comm, lambda: np.array(self.given.solve_state(x.copy(), copy), float))
-        self._states = Layout(self._comm, u.size)
+        self._states, self._has_solved = Layout(self._comm, u.size), True
         return self._vector("solve_state", self._states, lambda: u)
 
     def objective(self, x: Array, u: Array) -> float:
@@ -72,6 +75,7 @@ class OwnModel(Model):
         """The user's constraints."""
         return self._vector("constraints", self.limits.layout, lambda: self.given.constraints(x, u))
 
+    @timed("your own model")
     def linearize(self, x: Array, u: Array) -> Linearization:
         """The user's derivatives, completed."""
         first = self._first_partials(x, u, as_matrices=True)
@@ -80,6 +84,13 @@ class OwnModel(Model):
     def equations(self) -> Sequence[Equation]:
         """The whole of R, once a state has been solved for and has shown its size."""
         return [WholeEquation(self, self._states)] if self._states.size else []
+
+    def tags(self, seed: int) -> Tags:
+        """Entries go by their global numbers. Only a solve shows how many the state has."""
+        if not self._has_solved:
+            self.solve_state(self.bounds.project(self.start), None)
+        layouts = self.bounds.layout, self._states, self.limits.layout
+        return Tags(*(scrambled(layout.indices, seed) for layout in layouts))
 
     def keep(self, x: Array, u: Array | None) -> None:
         """Pass the point on."""
@@ -180,6 +191,7 @@ class OwnModel(Model):
     def _applied(self, name: str, layout: Layout, function: Apply, vector: Array) -> Array:
         return self._vector(name, layout, lambda: function(vector.copy()))
 
+    @timed("your own model")
     def _vector(self, name: str, layout: Layout, compute: Callable[[], Any]) -> Array:
         def checked() -> Array:
             vector = np.array(compute(), dtype=float, ndmin=1)

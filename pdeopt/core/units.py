@@ -17,7 +17,7 @@ _NEARLY_ZERO = 1e-3
 _NOISE_PROBES = 4
 
 
-@dataclass(frozen=True)
+@dataclass
 class Units:
     """Typical sizes. Measuring them is collective, and takes a few linear solves.
 
@@ -27,6 +27,8 @@ class Units:
         constraints: For each entry of c.
         slopes: How much each entry of c changes then, to first order.
     """
+
+    lasting = "control:x variation constraints:c slopes:c"
 
     control: Array
     variation: float

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.forms import compilable_pieces
 from pdeopt.linalg.layout import Array, Indices
+from pdeopt.linalg.stopwatch import timed
 
 # Be patient: another process may be compiling the same form into the shared cache.
 _JIT_OPTIONS = {"timeout": 120}
@@ -46,16 +47,17 @@ def is_among(array: Array, arrays: Sequence[Array]) -> bool:
 def field_numbers(space: fem.FunctionSpace) -> tuple[Indices, int]:
     """For each owned degree of freedom its part of a mixed space, and the number of parts."""
     numbers = np.zeros(_local_nodes(space.dofmap) * space.dofmap.index_map_bs, dtype=int)
-    leaves = _leaves(space)
-    for number, leaf in enumerate(leaves[1:], start=1):
+    parts = leaves(space)
+    for number, leaf in enumerate(parts[1:], start=1):
         numbers[leaf.dofmap.list] = number
-    return numbers[: owned_size(space)], len(leaves)
+    return numbers[: owned_size(space)], len(parts)
 
 
-def _leaves(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+def leaves(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The parts of a mixed space that are not mixed themselves."""
     if not space.ufl_element().is_mixed:
         return [space]
-    return [leaf for i in range(space.num_sub_spaces) for leaf in _leaves(space.sub(i))]
+    return [leaf for i in range(space.num_sub_spaces) for leaf in leaves(space.sub(i))]
 
 
 def with_ghosts(space: fem.FunctionSpace, values: Array | Indices) -> Array:
@@ -124,6 +126,7 @@ class ScalarForm:
     def __init__(self, form: ufl.Form, compiler: Compiler) -> None:
         self._pieces = compiler(form)
 
+    @timed("assembly")
     def __call__(self) -> float:
         """Assemble."""
         return float(sum(fem.assemble_scalar(piece) for piece in self._pieces))
@@ -137,6 +140,7 @@ class VectorForm:
         dofmap = form.arguments()[0].ufl_function_space().dofmap
         self._size = _local_nodes(dofmap) * dofmap.index_map_bs
 
+    @timed("assembly")
     def __call__(self) -> Array:
         """Assemble."""
         vector = np.zeros(self._size)
@@ -159,6 +163,7 @@ class MatrixForm:
         self._matrix = _local_matrix([a.ufl_function_space().dofmap for a in form.arguments()])
         self._block: scipy.sparse.csr_array | None = None
 
+    @timed("assembly")
     def __call__(self) -> scipy.sparse.csr_array:
         """Assemble, unless nothing has changed."""
         if self._inputs.changed() or self._block is None:

@@ -9,11 +9,13 @@ import numpy as np
 from pdeopt.core.box import Box
 from pdeopt.core.equations import Equation, Kind, cycle_of, substitute_backward, substitute_forward
 from pdeopt.core.model import Counts, Hessian, Linearization, Model
+from pdeopt.core.tags import Tags
 from pdeopt.fem.assembly import Watch, field_numbers, owned
 from pdeopt.fem.equations import IntegralEquation, Pde
 from pdeopt.fem.inner_product import mass_diagonal
 from pdeopt.fem.partials import Rows, Variable
 from pdeopt.fem.system import FormSystem
+from pdeopt.fem.tags import tags_of
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.solver import Options
@@ -125,6 +127,15 @@ class FormModel(Model):
             cycle=cycle_of(blocks),
             hessian=partial(self._hessian, x, u),
         )
+
+    def tags(self, seed: int) -> Tags:
+        """By the place of each degree of freedom."""
+        system = self._system
+        x, u = (
+            [unknown.function.function_space for unknown in unknowns]
+            for unknowns in (system.controls.unknowns, system.state_unknowns)
+        )
+        return Tags(*(tags_of(spaces, seed) for spaces in (x, u, system.output_spaces)))
 
     def keep(self, x: Array, u: Array | None) -> None:
         """Leave a point in the user's control and state."""

@@ -142,6 +142,13 @@ class Problem(ModelSource):
     def _sizes(self) -> dict[str, int]:
         return {"states": sum(part.size for part in self._system.states.parts[: len(self._states)])}
 
+    def _design(self) -> list[Any]:
+        return [getattr(control, "value", control) for control in self._controls.given]
+
+    def _constraint_names(self) -> list[str]:
+        names = (getattr(constraint.quantity, "name", None) for constraint in self.constraints)
+        return [name or f"constraint {number}" for number, name in enumerate(names)]
+
     def _fields(self, multipliers: Sequence[Array], values: Array | None = None) -> SolutionFields:
         """The present solution, for output, with its own values of c unless others are given."""
         values = self._system.constraint_values() if values is None else values

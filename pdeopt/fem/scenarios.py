@@ -108,6 +108,12 @@ class Scenarios(ModelSource):
     def _sizes(self) -> dict[str, int]:
         return {"states": len(self) * self.problem._sizes()["states"]}
 
+    def _design(self) -> list[Any]:
+        return self.problem._design()
+
+    def _constraint_names(self) -> list[str]:
+        return self.problem._constraint_names()
+
     def _fields(self, multipliers: Sequence[Sequence[Any]]) -> SolutionFields:
         """Scenario 0, but with each constraint at its worst, and its multipliers summed."""
         assert self._solution is not None

@@ -1,6 +1,7 @@
 """A solution as named Functions, ready to be written and drawn."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Self
 
@@ -42,6 +43,14 @@ class SolutionFields:
     def comm(self) -> MPI.Comm:
         """The ranks that share the mesh."""
         return next(iter(self.everything.values())).function_space.mesh.comm
+
+    @contextmanager
+    def deformed(self) -> Iterator[None]:
+        """Move the meshes for a while, for output."""
+        with ExitStack() as stack:
+            for shape in self.shapes:
+                stack.enter_context(shape.applied())
+            yield
 
     @classmethod
     def of(

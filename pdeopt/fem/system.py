@@ -88,7 +88,7 @@ class FormSystem:
         self.objective = Objective(self._as_form(objective), self.unknowns, compiler)
 
         spaces = [q.space if isinstance(q, Pointwise) else self._uniform for q in quantities]
-        self.outputs = self._stack(spaces)
+        self.output_spaces, self.outputs = spaces, self._stack(spaces)
         self.is_scalar = [isinstance(quantity, Integral) for quantity in quantities]
         self._nodes = {
             n: _Nodes(q, compiler, shape)

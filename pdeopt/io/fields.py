@@ -4,7 +4,7 @@ DOLFINx's writers want every field of a file in one Lagrange space. This one tak
 """
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
@@ -21,26 +21,44 @@ from pdeopt.io.sampling import Grid, parts, sample
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 
 
-def write_fields(folder: Path, fields: Mapping[str, fem.Function]) -> list[Path]:
+def write_fields(
+    folder: Path, fields: Mapping[str, fem.Function], stem: str = "fields"
+) -> list[Path]:
     """Write functions under their names to `folder/fields.pvtu`. Collective.
 
     Each rank writes its own cells to a piece, `fields.<rank>.vtu`. Functions on a second mesh, such
-    as a submesh, go to `fields_2.pvtu`, and so on.
+    as a submesh, go to `fields_2.pvtu`, and so on. `stem` replaces "fields" in these names.
 
     Returns:
         Every file written, the same on each rank. The first is the one to open.
+
+    Raises:
+        OSError: On every rank, if any could not write.
     """
+    written = []
+    for count, (grid, comm) in enumerate(grids(fields), start=1):
+        path = folder / (f"{stem}.pvtu" if count == 1 else f"{stem}_{count}.pvtu")
+        written += _write_grid(path, grid, comm)
+    return written
+
+
+def write_pieces(path: Path, pieces: Sequence[Grid]) -> None:
+    """Write the grids of all ranks from one process, to a .pvtu file and its pieces."""
+    files = {path.with_suffix(f".{n}.vtu"): g for n, g in enumerate(pieces) if len(g.cells)}
+    for file, grid in files.items():
+        _save(file, _piece(grid))
+    _save(path, _index(pieces[0], list(files)))
+
+
+def grids(fields: Mapping[str, fem.Function]) -> Iterator[tuple[Grid, MPI.Comm]]:
+    """For each mesh, this rank's grid of the functions on it, and its ranks. Collective."""
     by_mesh: dict[Any, dict[str, fem.Function]] = {}
     for name, function in fields.items():
         named = by_mesh.setdefault(function.function_space.mesh, {})
         for label, part in parts(name, function):
             named[_free_name(label, named)] = part
-
-    written = []
-    for count, (mesh, named) in enumerate(by_mesh.items(), start=1):
-        path = folder / ("fields.pvtu" if count == 1 else f"fields_{count}.pvtu")
-        written += _write_grid(path, sample(mesh, named), mesh.comm)
-    return written
+    for mesh, named in by_mesh.items():
+        yield sample(mesh, named), mesh.comm
 
 
 def _free_name(name: str, taken: Mapping[str, object]) -> str:

@@ -7,14 +7,15 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from dolfinx import fem
 
 from pdeopt.core.errors import on_root
-from pdeopt.io.fields import write_fields
+from pdeopt.io.fields import write_fields, write_pieces
+from pdeopt.io.sampling import Grid
 
 # Run by its path, so that the child imports neither pdeopt nor MPI.
 _SCRIPT = Path(__file__).with_name("render.py")
@@ -60,10 +61,30 @@ def draw(pictures: Mapping[Path, tuple[str, fem.Function | Solid]]) -> list[Path
     finally:
         if comm.rank == 0:
             shutil.rmtree(scratch, ignore_errors=True)
-    if missing:
-        names = ", ".join(path.name for path in missing)
-        warnings.warn(f"Could not draw {names}: {reason}", RuntimeWarning, stacklevel=2)
+    _warn_of([path.name for path in missing], reason)
     return [path for path in pictures if path not in missing]
+
+
+def draw_grids(subjects: Mapping[str, Sequence[Grid]]) -> list[bytes]:
+    """Draw fields that this process holds whole, each under its title, and give the PNGs.
+
+    A field comes as the grids of all ranks, in which it is named "part".
+    """
+    with tempfile.TemporaryDirectory(prefix="pdeopt-") as scratch:
+        jobs = {}
+        for i, (title, pieces) in enumerate(subjects.items()):
+            write_pieces(source := Path(scratch, f"{i}.pvtu"), pieces)
+            draft = Path(scratch, f"draft_{i}.png")
+            jobs[source.with_suffix(".png")] = (title, "field", source, draft)
+        missing, reason = _render(jobs) if jobs else ([], "")
+        _warn_of([jobs[path][0] for path in missing], reason)
+        return [path.read_bytes() for path in jobs if path not in missing]
+
+
+def _warn_of(missing: Sequence[str], reason: str) -> None:
+    if missing:
+        message = f"Could not draw {', '.join(missing)}: {reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _source(folder: Path, subject: fem.Function | Solid) -> tuple[str, Path]:

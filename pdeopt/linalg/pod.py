@@ -16,16 +16,17 @@ class Snapshots:
 
     Attributes:
         count: How many there have been.
+        vectors: Those that are kept.
     """
 
     def __init__(self, layout: Layout, capacity: int | None) -> None:
         self._layout, self.count = layout, 0
-        self._vectors: deque[Array] = deque(maxlen=capacity)
+        self.vectors: deque[Array] = deque(maxlen=capacity)
 
     def add(self, vector: Array) -> None:
         """Keep a solution, and forget the oldest if there is no room."""
         if length := self._layout.norm(vector):
-            self._vectors.append(vector / length)
+            self.vectors.append(vector / length)
             self.count += 1
 
     def modes(self, energy: float) -> Array:
@@ -33,9 +34,9 @@ class Snapshots:
 
         They come from the small Gram matrix: Sirovich's method of snapshots.
         """
-        if not self._vectors:
+        if not self.vectors:
             return np.empty((0, self._layout.owned))
-        snapshots = np.array(self._vectors)
+        snapshots = np.array(self.vectors)
         values, vectors = self._layout.comm.bcast(
             np.linalg.eigh(self._layout.total(snapshots @ snapshots.T))
         )

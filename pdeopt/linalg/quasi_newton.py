@@ -23,9 +23,22 @@ class LimitedMemory(ABC):
         scale: γ.
     """
 
+    lasting = "scale pairs:x"
+
     def __init__(self, metric: Metric, memory: int, scale: float = 1.0) -> None:
         self.metric, self._layout, self.scale = metric, metric.layout, scale
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
+        self._rebuild()
+
+    @property
+    def pairs(self) -> Array:
+        """The steps and the changes that it remembers."""
+        return np.reshape(self._pairs, (len(self._pairs), 2, self._layout.owned))
+
+    @pairs.setter
+    def pairs(self, pairs: Array) -> None:
+        self._pairs.clear()
+        self._pairs.extend((step, change) for step, change in pairs)
         self._rebuild()
 
     def __matmul__(self, step: Array) -> Array:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from pdeopt.linalg.layout import Array, Indices, Stack
 from pdeopt.linalg.sparse import SparseMatrix
+from pdeopt.linalg.stopwatch import timed
 
 type Blocks = Mapping[tuple[int, int], SparseMatrix]
 type Options = Mapping[str, object]
@@ -73,6 +74,7 @@ class SparseSolver:
         """Whether a solve is exact up to rounding."""
         return self._options["pc_type"] in ("lu", "cholesky")
 
+    @timed("factorizations")
     def factor(self, blocks: Blocks) -> None:
         """Take new values, and factor the matrix or set up its preconditioner."""
         same_pattern = blocks.keys() == self._blocks.keys() and all(
@@ -97,6 +99,7 @@ class SparseSolver:
         self._blocks = {}  # PETSc remembers a failure, so the next matrix starts afresh.
         raise LinearSolveError("the matrix is singular: its factorization broke down")
 
+    @timed("linear solves")
     def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
         """Solve with the matrix last factored, or with its transpose."""
         self._rhs.array[self._positions] = rhs
@@ -111,6 +114,7 @@ class SparseSolver:
             raise LinearSolveError(f"the linear solver stopped with {name}")
         return self._solution.array_r[self._positions]
 
+    @timed("linear solves")
     def precondition(self, rhs: Array, *, transposed: bool = False) -> Array:
         """Apply the preconditioner, or its transpose, once."""
         self._rhs.array[self._positions] = rhs

@@ -1,20 +1,21 @@
-"""The one loop that runs every method, and the one place where convergence is decided."""
+"""The one loop that runs every method."""
 
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
+from copy import copy
 from dataclasses import asdict, dataclass, replace
-
-import numpy as np
 
 from pdeopt.core.coupling.units import starting_units
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import Model
-from pdeopt.core.optimality import Residuals, kkt_residuals, proves_infeasibility
+from pdeopt.core.optimality import Residuals
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units
-from pdeopt.linalg.layout import Array
+from pdeopt.linalg import stopwatch
+from pdeopt.methods.judge import Design, Judge
+from pdeopt.methods.memory import Memory, Snapshot
 from pdeopt.methods.method import Infeasible, Iterate, Method, Stalled
 from pdeopt.methods.result import Record, Result, Status
 
@@ -23,15 +24,18 @@ _RUNAWAY = 1e15  # The growth at which the problem is taken to be unbounded.
 
 
 @dataclass(frozen=True)
-class _Design:
-    """An iterate in the user's units, and the verdict on it if there is one."""
+class Progress:
+    """What an observer sees of an iteration.
 
-    x: Array
-    u: Array | None
-    multipliers: Array
-    objective: float = np.nan
-    residuals: Residuals = Residuals(np.nan, np.nan, np.nan)  # noqa: RUF009
-    verdict: Status | None = None
+    Attributes:
+        record: Its figures.
+        design: Its point, which the model keeps.
+        snapshot: Gives all that a run needs to go on from here, until the observer returns.
+    """
+
+    record: Record
+    design: Design
+    snapshot: Callable[[], Snapshot]
 
 
 def run(
@@ -40,7 +44,8 @@ def run(
     *,
     tol: float,
     max_iterations: int,
-    observer: Callable[[Record], bool],
+    observer: Callable[[Progress], Status | None],
+    earlier: Snapshot | None = None,
 ) -> Result:
     """Minimise, and leave the last accepted point in the model. Collective.
 
@@ -48,21 +53,25 @@ def run(
         model: The problem.
         method: The method.
         tol: The bound on the scaled KKT residuals.
-        max_iterations: The most steps to take.
-        observer: Sees each iteration, and stops the run by returning True on every rank.
+        max_iterations: The most steps to take, with those of an earlier run.
+        observer: Sees each iteration, and stops the run by returning a status on every rank.
+        earlier: The snapshot of a run to go on with.
     """
-    began, cause = time.perf_counter(), ""
-    history: list[Record] = []
-    design = _Design(model.bounds.project(model.start), None, model.limits.layout.zeros())
+    memory, cause = Memory(earlier), ""
+    ledger = _Ledger(model, memory)
+    x = model.bounds.project(memory.recall("design:x", model.start))
+    design = Design(x, memory.recall("state:u"), model.limits.layout.zeros())
+    history, judged = ledger.history, None
     try:
-        with closing(_iterates(Point.solve(model, design.x), method, tol)) as iterates:
-            for judge, iterate in iterates:
+        with closing(_iterates(model, design, method, tol, memory)) as iterates:
+            for judge, iterate, remembered in iterates:
                 design = judge.design(iterate)
-                residuals, seconds = design.residuals, time.perf_counter() - began
-                figures = design.objective, residuals.optimality, residuals.infeasibility
-                history.append(Record(len(history), *figures, seconds, iterate.details))
+                if judged or not history:  # A resumed run's first iterate has its record.
+                    ledger.add(design, iterate)
+                judged = judge, iterate
                 model.keep(design.x, design.u)
-                stopped = Status.STOPPED if observer(history[-1]) else None
+                remembered.note({"design:x": design.x, "state:u": design.u, **ledger.notes()})
+                stopped = observer(Progress(history[-1], design, remembered.snapshot))
                 limit = Status.ITERATION_LIMIT if len(history) > max_iterations else None
                 if status := design.verdict or stopped or limit:
                     break
@@ -73,13 +82,8 @@ def run(
     except StateSolveError as error:
         status = Status.STATE_FAILED
         cause = f"{'beyond the last accepted design' if history else 'at the start'}: {error}"
-    except BaseException:
-        # An interrupt must not leave a trial point behind. Under MPI this rank may be alone here.
-        if model.bounds.layout.comm.size == 1:
-            model.keep(design.x, design.u)
-        raise
 
-    if history and design.verdict is None:
+    if judged and design.verdict is None:
         with suppress(StateSolveError):  # Report a true state in fresh units, if there is one.
             design = judge.design(iterate, exactly=True)
     assert status is not None
@@ -93,88 +97,81 @@ def run(
         optimality=design.residuals.optimality,
         infeasibility=design.residuals.infeasibility,
         iterations=max(len(history) - 1, 0),
-        seconds=time.perf_counter() - began,
-        counts=asdict(model.counts),
+        seconds=ledger.seconds,
+        counts=ledger.counts,
+        timings=ledger.timings,
         x=design.x,
         multipliers=model.per_constraint(design.multipliers),
         history=history,
+        _flat=(design.u, design.multipliers),
     )
 
 
-def _iterates(start: Point, method: Method, tol: float) -> Generator[tuple["_Judge", Iterate]]:
+class _Ledger:
+    """The records, the work and the time, with those before a run was taken up again."""
+
+    def __init__(self, model: Model, memory: Memory) -> None:
+        self._rows = list(memory.recall("history", ()))
+        self.history = [Record(**row) for row in self._rows]
+        self._model, self._earlier_counts = model, memory.recall("counts", {})
+        self._began = time.perf_counter() - (self.history[-1].seconds if self.history else 0.0)
+        self._earlier_timings, self._readings = memory.recall("timings", {}), stopwatch.readings()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def counts(self) -> dict[str, int]:
+        counts = vars(self._model.counts)
+        return {name: n + self._earlier_counts.get(name, 0) for name, n in counts.items()}
+
+    @property
+    def timings(self) -> dict[str, float]:
+        spent = dict(self._earlier_timings)
+        for name, seconds in stopwatch.readings().items():
+            spent[name] = spent.get(name, 0.0) + seconds - self._readings.get(name, 0.0)
+        spent = {name: seconds for name, seconds in spent.items() if seconds and name != "other"}
+        return spent | {"other": max(self.seconds - sum(spent.values()), 0.0)}
+
+    def add(self, design: Design, iterate: Iterate) -> None:
+        figures = design.objective, design.residuals.optimality, design.residuals.infeasibility
+        self.history.append(Record(len(self.history), *figures, self.seconds, iterate.details))
+        self._rows.append(asdict(self.history[-1]))
+
+    def notes(self) -> Snapshot:
+        return {"history": copy(self._rows), "counts": self.counts, "timings": self.timings}
+
+
+def _iterates(
+    model: Model, design: Design, method: Method, tol: float, memory: Memory
+) -> Generator[tuple[Judge, Iterate, Memory]]:
     """The method's iterates. It starts afresh whenever the control has outgrown its units."""
-    model, units = start.model, starting_units(start)
-    first = units.control
+    x, u, units = design.x, design.u, None
+    model.start, first = memory.recall("start:x", model.start), memory.recall("first:x")
     while True:
+        start = Point.solve(model, x, u) if u is None or method.needs_state else Point(model, x, u)
+        blank = Units(x, 1.0, start.constraints, start.constraints)  # For the memory to fill.
+        units = blank if memory.is_resumed else starting_units(start, earlier=units)
+        units = memory.keeps("units", units)
+        first = units.control if first is None else first
         scaled = ScaledModel(model, units)
-        judge = _Judge(
-            scaled, tol, has_run_away=model.bounds.layout.max(units.control / first) > _RUNAWAY
-        )
-        with closing(method.iterates(scaled.scale_point(start), tol)) as iterates:
-            for iterate in iterates:
-                yield judge, iterate
+        has_run_away = model.bounds.layout.max(units.control / first) > _RUNAWAY
+        judge = memory.keeps("judge", Judge(scaled, tol, has_run_away=has_run_away))
+        point, was_final = scaled.scale_point(start), memory.recall("may_be_final")
+        if memory.is_resumed:  # Scaling back could round an entry onto its bound.
+            point = Point(scaled, memory.recall("scaled:x"), start.u)
+        with closing(method.iterates(point, tol, memory)) as iterates:
+            for given in iterates:
+                iterate = given if was_final is None else replace(given, may_be_final=was_final)
+                was_final = None
+                memory.note({"start:x": model.start, "first:x": first, "scaled:x": iterate.point.x})
+                memory.note({"may_be_final": iterate.may_be_final})
+                yield judge, iterate, memory
                 sizes = scaled.bounds.sizes(iterate.point.x, scaled.bounds.is_free)
                 if scaled.bounds.layout.max(sizes) > _OUTGROWN and iterate.determines_state:
                     break
-        point_at = Point.solve if method.needs_state else Point
-        start = point_at(model, scaled.control(iterate.point.x), iterate.point.u)
-        units = starting_units(start, earlier=units)
-
-
-class _Judge:
-    """Measures iterates in the units of their own neighbourhood, not in those of the start."""
-
-    def __init__(self, model: ScaledModel, tol: float, *, has_run_away: bool) -> None:
-        self._model, self._tol, self._has_run_away = model, tol, has_run_away
-        self._units = model.units
-        self._measured_at: Array | None = None
-
-    def design(self, iterate: Iterate, *, exactly: bool = False) -> _Design:
-        """Judge an iterate. A method's estimate can only say "not yet", if a solve can check it."""
-        residuals, verdict = iterate.estimate, None
-        if residuals is not None and not iterate.determines_state:
-            is_final = iterate.may_be_final and residuals.meet(self._tol)
-            verdict = Status.CONVERGED if is_final else None
-        elif (
-            residuals is None
-            or exactly
-            or (iterate.may_be_final and residuals.meet(10 * self._tol))
-        ):
-            if residuals is not None:
-                solved = Point.solve(self._model, iterate.point.x, iterate.point.u)
-                iterate = replace(iterate, point=solved)
-            residuals = self._residuals(iterate, exactly)
-            verdict = self._verdict(iterate, residuals)
-        model, point = self._model, iterate.point
-        multipliers, objective = (
-            model.multipliers(iterate.multipliers),
-            model.value(point.objective),
-        )
-        return _Design(model.control(point.x), point.u, multipliers, objective, residuals, verdict)
-
-    def _residuals(self, iterate: Iterate, exactly: bool) -> Residuals:
-        point = iterate.point
-        if self._measured_at is None:
-            self._measured_at = point.x
-        moved = self._model.bounds.metric.norm((point.x - self._measured_at) / self._units.control)
-        residuals = kkt_residuals(point, iterate.multipliers, self._units)
-        # Measuring takes solves, so it waits until it could change the verdict.
-        if moved > 1e-3 and (exactly or residuals.meet(self._tol * (100 if moved > 0.5 else 1))):
-            self._units, self._measured_at = Units.of_scaled(point), point.x
-            residuals = kkt_residuals(point, iterate.multipliers, self._units)
-        return residuals
-
-    def _verdict(self, iterate: Iterate, residuals: Residuals) -> Status | None:
-        if self._has_run_away:
-            return Status.UNBOUNDED
-        if not iterate.may_be_final:
-            return None
-        if residuals.meet(self._tol):
-            return Status.CONVERGED
-        is_infeasible = residuals.infeasibility > self._tol and proves_infeasibility(
-            iterate.point, iterate.multipliers, self._units, self._model.units.slopes
-        )
-        return Status.INFEASIBLE if is_infeasible else None
+        x, u, memory = scaled.control(iterate.point.x), iterate.point.u, Memory()
 
 
 def _message(status: Status, residuals: Residuals, tol: float, cause: str) -> str:
@@ -186,6 +183,10 @@ def _message(status: Status, residuals: Residuals, tol: float, cause: str) -> st
         Status.CONVERGED: f"The run converged, with {standing}.",
         Status.ITERATION_LIMIT: f"The run reached max_iterations, with {standing}. Allow more.",
         Status.STOPPED: f"The callback stopped the run, with {standing}.",
+        Status.INTERRUPTED: (
+            f"A signal ended the run, with {standing}. It is saved: go on with resume=True "
+            "(--resume)."
+        ),
         Status.INFEASIBLE: (
             "The constraints cannot be met: the problem is infeasible, at least near this design. "
             f"No step within the bounds lowers their violation of {residuals.infeasibility:.1e}. "

@@ -6,12 +6,18 @@ _MARGIN = 1e-5
 class Filter:
     """Pairs (violation, objective), of which a new point must beat each in at least one entry."""
 
+    lasting = "_entries"
+
     def __init__(self) -> None:
         self._entries: list[tuple[float, float]] = []
 
     def accepts(self, violation: float, objective: float) -> bool:
         """Whether no entry dominates this pair."""
         return all(improves_on(entry, violation, objective) for entry in self._entries)
+
+    def clear(self) -> None:
+        """Forget all pairs, as they were those of another objective."""
+        self._entries = []
 
     def add(self, violation: float, objective: float) -> None:
         """Forbid this pair, and all that it dominates."""

@@ -105,6 +105,16 @@ class GatheredProblem:
         make = Point.solve if estimate is None else Point
         return Iterate(make(self._model, *self._owned(z)), of_c, estimate=estimate)
 
+    def duals(self, multipliers: Array, of_bounds: Array) -> tuple[Array, Array, Array]:
+        """This rank's multipliers of c, R and the bounds, free of the scales of this start."""
+        of_c, of_r = self._g.split(multipliers[self._g.indices])
+        return of_c, self._scales[ADJOINT] * of_r, of_bounds[:, self._numbers[CONTROL]]
+
+    def whole_duals(self, of_c: Array, of_r: Array, of_bounds: Array) -> list[Array]:
+        """The reverse: those of g, of the lower bounds and of the upper bounds."""
+        sides = [self._gathered([side, 0 * of_r]) for side in of_bounds]
+        return [self._gathered([of_c, of_r / self._scales[ADJOINT]]), *sides]
+
     def _owned(self, z: Array) -> tuple[Array, Array]:
         x, u = self._z.split(z[self._z.indices])
         return x, self._scales[STATE] * u

@@ -17,6 +17,7 @@ from pdeopt.core.point import Point
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.full_space import offers_matrices
 from pdeopt.methods.gathered import GatheredProblem
+from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Infeasible, Iterate, Method, Stalled
 
 _DEFAULTS = {
@@ -29,6 +30,12 @@ _DEFAULTS = {
     "max_iter": 1_000_000,  # The driver decides when to stop.
     "acceptable_iter": 0,
 }
+_WARM = {
+    "warm_start_init_point": "yes",
+    **{f"warm_start_{name}_push": 1e-14 for name in ("bound", "slack_bound", "mult_bound")},
+    **{f"warm_start_{name}_frac": 1e-14 for name in ("bound", "slack_bound")},
+}
+_DUALS = "multipliers:c", "adjoint:u", "z:x"
 _INFEASIBLE_PROBLEM_DETECTED = 2
 
 
@@ -57,18 +64,27 @@ class Ipopt(Method):
             return "cyipopt is not installed; pdeopt's extra `ipopt` brings it"
         return None
 
-    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """Serve Ipopt's requests on all ranks, and pass on each iterate that it reports."""
         if not offers_matrices(start.plain):
             raise ProblemError("The method 'ipopt' needs all derivatives as sparse matrices.")
         comm, problem = start.model.bounds.layout.comm, GatheredProblem(start)
-        solver = _Solver(problem, {**_DEFAULTS, "tol": 1e-5 * tol, **self.options})
+        options, duals = {**_DEFAULTS, "tol": 1e-5 * tol, **self.options}, []
+        if memory.recall("mu") is not None:
+            options |= _WARM | {"mu_init": memory.recall("mu")}
+            duals = problem.whole_duals(*map(memory.recall, _DUALS))
+        solver = _Solver(problem, options, duals)
         try:
             on_root(comm, solver.start)
             while True:
                 request, *arguments = on_root(comm, solver.next_request)
                 if request == "iterate":
-                    yield problem.iterate(*arguments)
+                    z, multipliers, of_bounds, estimate = arguments
+                    memory.note(
+                        dict(zip(_DUALS, problem.duals(multipliers, of_bounds), strict=True))
+                    )
+                    memory.note({"mu": estimate.complementarity})
+                    yield problem.iterate(z, multipliers, estimate)
                     solver.reply(True)
                 elif request == "finished":
                     code, text, z, multipliers = arguments
@@ -91,8 +107,10 @@ class _Solver:
     That turns Ipopt's loop inside out, so the driver can own it, and keeps MPI on one thread.
     """
 
-    def __init__(self, problem: GatheredProblem, options: Mapping[str, Any]) -> None:
-        self._problem, self._options = problem, options
+    def __init__(
+        self, problem: GatheredProblem, options: Mapping[str, Any], duals: list[Array]
+    ) -> None:
+        self._problem, self._options, self._duals = problem, options, duals
         self._requests: queue.SimpleQueue[tuple[Any, ...] | Exception] = queue.SimpleQueue()
         self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._solve, daemon=True)
@@ -136,11 +154,12 @@ class _Solver:
     ) -> bool:
         current = self._ipopt.get_current_iterate()
         estimate = Residuals(stationarity=dual, complementarity=mu, infeasibility=primal)
-        return bool(self._ask("iterate", current["x"], current["mult_g"], estimate))
+        of_bounds = np.array([current["mult_x_L"], current["mult_x_U"]])
+        return bool(self._ask("iterate", current["x"], current["mult_g"], of_bounds, estimate))
 
     def _solve(self) -> None:
         try:
-            x, info = self._ipopt.solve(self._problem.start)
+            x, info = self._ipopt.solve(self._problem.start, *self._duals)
             text = info["status_msg"].decode()
             self._requests.put(("finished", info["status"], text, x, info["mult_g"]))
         except Exception as error:

@@ -76,6 +76,8 @@ class LanczosSolver(CondensedSolver):
     low-rank term misses. Whenever FGMRES stalls, the rank doubles.
     """
 
+    lasting = "rank"
+
     def __init__(self, rank: int) -> None:
         self.rank = rank
 

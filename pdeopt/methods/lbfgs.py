@@ -14,6 +14,7 @@ from pdeopt.methods.descent.rules import Progress
 from pdeopt.methods.descent.saddle import SaddleGuard
 from pdeopt.methods.descent.subproblem import LinMore
 from pdeopt.methods.descent.wolfe import strong_wolfe
+from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Method, Stalled
 
 _FORCING = 1e-3
@@ -45,14 +46,18 @@ class Lbfgs(Method):
             return f"it takes bounds alone, and this problem has constraints ({count:,} in all)"
         return None
 
-    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """One line search at a time."""
         at, metric, solver = Merit(start), start.model.bounds.metric, LinMore(start.model)
         hessian = FORMULAS[self.hessian](metric, self.memory, scale=at.stationarity or 1.0)
-        guard, progress, moved = SaddleGuard(solver, tol), Progress(), 0.0
+        guard, progress, moved = SaddleGuard(solver, tol), Progress(), memory.recall("moved", 0.0)
+        owners = {"solver": solver, self.hessian: hessian, "guard": guard, "progress": progress}
+        for name, owner in owners.items():
+            memory.keeps(name, owner)
         while True:
             lower = guard.way_down(at)
             details = {"step": moved}
+            memory.note({"moved": moved})
             yield Iterate(at.point, at.lagrangian.multipliers, lower is None, details=details)
 
             progress.require(at)

@@ -12,6 +12,7 @@ from pdeopt.core.model import Model
 from pdeopt.core.optimality import Residuals
 from pdeopt.core.point import Point
 from pdeopt.linalg.layout import Array
+from pdeopt.methods.memory import Memory
 
 
 class Stalled(Exception):
@@ -66,8 +67,10 @@ class Method(ABC):
         return None
 
     @abstractmethod
-    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """The start, and then every accepted point. Collective.
+
+        If the memory is resumed, the start is the iterate at which its snapshot was taken.
 
         Raises:
             Stalled: If there is no next one.

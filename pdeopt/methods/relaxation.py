@@ -16,6 +16,7 @@ from pdeopt.linalg.layout import Array
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.sparse import SparseMatrix
 from pdeopt.methods.barrier import Barrier
+from pdeopt.methods.memory import Memory
 
 _MARGIN = 1e-2  # How far a start is moved off its bounds.
 _SPREAD = 1e4  # How far a bound's multiplier may stray from μ / distance.
@@ -31,7 +32,9 @@ class Relaxation:
         penalty: That of the augmented Lagrangian.
     """
 
-    def __init__(self, start: Point, tol: float) -> None:
+    lasting = "mu penalty _z:x _prices:c _last_gap _pace _steps"
+
+    def __init__(self, start: Point, tol: float, memory: Memory) -> None:
         model = self._model = start.model
         self.tol = tol
         self._barrier = barrier = Barrier(model.bounds)
@@ -42,13 +45,14 @@ class Relaxation:
         self.has_bounds = barrier.layout.any(barrier.exists)
         self.has_inequalities = barrier.layout.any(self._exists)
         self.is_empty = not (self.has_bounds or self.has_inequalities)
-        x = barrier.pushed_inside(start.x, _MARGIN)
+        x = barrier.pushed_inside(start.x, 0.0 if memory.is_resumed else _MARGIN)
         self.start = Point(model, x, start.u) if barrier.layout.any(x != start.x) else start
 
         self.mu = 0.1 * units_at(start).objective(start.objective)
         self._z = self.mu * barrier.exists / barrier.distances(x)
         self.penalty, self._prices, self._last_gap = 10.0, np.zeros_like(limits), np.inf
         self._pace, self._steps = 0.2, 0
+        memory.keeps("relaxation", self)
 
     @property
     def details(self) -> dict[str, float]:

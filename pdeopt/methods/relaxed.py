@@ -13,6 +13,7 @@ from pdeopt.core.optimality import Residuals, proves_infeasibility
 from pdeopt.core.point import Point, solving_state
 from pdeopt.core.scaled import units_at
 from pdeopt.linalg.layout import Array
+from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Infeasible, Iterate, Stalled
 from pdeopt.methods.relaxation import Relaxation
 
@@ -34,6 +35,8 @@ class Place(Protocol):
 
 class RelaxedSteps[P: Place](ABC):
     """A way to step on a problem with equalities alone. Its methods are collective."""
+
+    lasting = "_cleared:x"
 
     def __init__(self, relaxation: Relaxation) -> None:
         self.relaxation = relaxation
@@ -59,15 +62,17 @@ class RelaxedSteps[P: Place](ABC):
     def way_down(self, at: P) -> P | None:
         """A lower point along negative curvature, which a symmetry may hide from the gradient."""
 
-    def iterates(self) -> Generator[Iterate]:
+    def iterates(self, memory: Memory) -> Generator[Iterate]:
         """One accepted step at a time."""
-        relaxation, promise, best, idle = self.relaxation, np.inf, np.inf, 0
+        relaxation = memory.keeps("steps", self).relaxation
+        promise, best, idle = memory.recall("progress", (np.inf, np.inf, 0))
         with solving_state():
             at = self.first()
             while True:
                 lower = self._probed(at) if at.residuals.meet(100 * relaxation.tol) else None
                 iterate = self.iterate(at)
                 details = {**iterate.details, **relaxation.details}
+                memory.note({"progress": (promise, best, idle)})
                 yield replace(iterate, may_be_final=lower is None, details=details)
                 if lower:
                     at, promise = lower, np.inf

@@ -1,11 +1,14 @@
 """What a run gives back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pdeopt.linalg.layout import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Status(Enum):
@@ -54,8 +57,9 @@ class Result:
         optimality: The scaled residual that `tol` bounds.
         infeasibility: The largest violation of a constraint, as a share of its unit.
         iterations: The number of steps taken.
-        seconds: The time they took, without compiling forms or writing output.
+        seconds: The time they took, without compiling forms or writing the final output.
         counts: The solves, factorizations and products.
+        timings: The seconds that each kind of work took on this rank.
         x: This rank's entries of the control.
         multipliers: For each constraint, the λ of f + λᵀc: a number for an Integral, and this
             rank's entries for a Pointwise. It is positive at an upper limit, negative at a lower.
@@ -71,11 +75,24 @@ class Result:
     iterations: int
     seconds: float
     counts: Mapping[str, int]
+    timings: Mapping[str, float] = field(default_factory=dict, repr=False)
     x: Array = field(repr=False)
     multipliers: Any = field(repr=False)
     history: Sequence[Record] = field(repr=False)
+    _flat: Any = field(default=None, repr=False)  # u and λ, as the Model has them.
+    # Set by `minimize`: this layer knows neither meshes nor pictures.
+    _plotter: "Callable[[Result], Figure] | None" = field(default=None, repr=False, compare=False)
 
     @property
     def converged(self) -> bool:
         """Whether the KKT conditions of the full model hold to the tolerance."""
         return self.status is Status.CONVERGED
+
+    def plot(self) -> "Figure":
+        """A pyplot figure of the convergence, and of the design as the run left it.
+
+        Not collective: any rank may call it alone, and gets the same figure.
+        """
+        if self._plotter is None:
+            raise TypeError("Only a Result that `minimize` gave can be plotted.")
+        return self._plotter(self)

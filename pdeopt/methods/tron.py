@@ -8,6 +8,7 @@ from pdeopt.core.point import Point
 from pdeopt.methods.descent.limited import merit_at
 from pdeopt.methods.descent.options import NewtonMethod
 from pdeopt.methods.descent.saddle import SaddleGuard
+from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate
 
 
@@ -20,10 +21,11 @@ class Tron(NewtonMethod):
 
     name: ClassVar[str] = "tron"
 
-    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """One accepted trust-region step at a time."""
         solver = self._solver(start.model)
-        at, region, guard = merit_at(start), self._trust_region(solver), SaddleGuard(solver, tol)
+        at, region = merit_at(start), memory.keeps("region", self._trust_region(solver))
+        guard = memory.keeps("guard", SaddleGuard(solver, tol))
         while True:
             lower = guard.way_down(at)
             details = {"radius": region.radius}

@@ -11,6 +11,7 @@ from pdeopt.core.coupling.discipline import Discipline
 from pdeopt.core.coupling.network import Network, total
 from pdeopt.core.equations import Equation
 from pdeopt.core.model import HessianProduct, Linearization, Model, WholeEquation
+from pdeopt.core.tags import Tags, scrambled
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.sparse import Products
 
@@ -71,6 +72,18 @@ class Idf(Model):
     def state_space(self) -> Box:
         """The disciplines' own, end to end."""
         return self.network.state_space()
+
+    def tags(self, seed: int) -> Tags:
+        """The disciplines' own, each salted by its number."""
+        network, disciplines = self.network, self.network.disciplines
+        if not network.states:
+            self.solve_state(self.bounds.project(self.start), None)
+        tags = [each.model.tags(seed).salted(n) for n, each in enumerate(disciplines)]
+        x, u, c = zip(*tags, strict=True)
+        design = total([each.design for each in disciplines], x) + network.parameter_tags(seed)
+        y = total([each.received for each in disciplines], x)
+        own = total(network.constraints, c)
+        return Tags(np.append(design, y), network.join_states(u), np.append(own, scrambled(y)))
 
     def keep(self, x: Array, u: Array | None) -> None:
         """Give each target its source's values, since the two may be one and the same Function."""

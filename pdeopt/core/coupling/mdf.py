@@ -13,6 +13,7 @@ from pdeopt.core.coupling.sweeps import NOISY, CouplingNorm, Sweep, fixed_point
 from pdeopt.core.equations import Equation
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import HessianProduct, Linearization, Model, WholeEquation
+from pdeopt.core.tags import Tags, scrambled
 from pdeopt.linalg.gcrot import Gcrot
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.sparse import Products
@@ -121,6 +122,12 @@ class Mdf(Model):
     def state_space(self) -> Box:
         """The disciplines' own, and that of y."""
         return self.network.joined([self.network.state_space(), self.network.couplings])[0]
+
+    def tags(self, seed: int) -> Tags:
+        """Those of the Idf, regrouped."""
+        z, u, c = self.idf.tags(seed)
+        x, y = self.idf.split(z)
+        return Tags(x, np.append(u, scrambled(y)), c[: self.limits.layout.owned])
 
     def keep(self, x: Array, u: Array | None) -> None:
         """Pass the point on."""

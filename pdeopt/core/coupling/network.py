@@ -13,12 +13,11 @@ from pdeopt.core.box import Box
 from pdeopt.core.coupling.discipline import Discipline, Link, View, end_to_end
 from pdeopt.core.errors import ProblemError, StateSolveError
 from pdeopt.core.model import Counts
+from pdeopt.core.tags import scrambled
 from pdeopt.linalg.copies import Assembly, Copies
 from pdeopt.linalg.layout import Array, Indices, Layout
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.sparse import SparseMatrix, Term
-
-_FEW = 30  # Each field costs solves to measure, so more entries than this share one.
 
 
 @dataclass(frozen=True)
@@ -92,6 +91,13 @@ class Network:
         for values, view in self._parameters:
             values[:] = view.get(x)
 
+    def parameter_tags(self, seed: int) -> Array:
+        """Tags for the entries of x that are parameters, and zero for the others."""
+        tags = self.design.layout.zeros()
+        for number, (values, view) in enumerate(self._parameters):
+            tags += view.put(scrambled(np.arange(len(values)), number, seed))
+        return tags
+
     def join_states(self, parts: Sequence[Array]) -> Array:
         """u, or a vector like it. The first call shows how long the parts are."""
         if not self.states:
@@ -124,8 +130,7 @@ class Network:
         layout, views = end_to_end(self.comm, [box.layout.owned for box in boxes], replicated)
         fields, first = [], 0
         for box in boxes:
-            own = box.layout.indices * (box.layout.size <= _FEW)
-            numbers = own if box.fields is None else box.fields
+            numbers = box.groups
             used = np.unique(np.concatenate(box.layout.comm.allgather(np.unique(numbers))))
             fields.append(first + np.searchsorted(used, numbers))
             first += len(used)

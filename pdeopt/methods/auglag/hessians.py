@@ -1,6 +1,5 @@
 """The models of the augmented Lagrangian's Hessian W + ρ AᵀA, from exact to free of solves."""
 
-import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -39,6 +38,8 @@ class Exact(HessianModel):
 
 class Structured(HessianModel):
     """A quasi-Newton W beside the true A: two solves for each product, but no second derivative."""
+
+    lasting = "_lagrangian"
 
     def __init__(self, formula: type[LimitedMemory], start: Augmented, memory: int) -> None:
         self._lagrangian = formula(start.point.model.bounds.metric, memory)
@@ -81,11 +82,22 @@ class Broyden(Structured):
 class Split(HessianModel):
     """One L-BFGS matrix for W and another for AᵀA: no solve for a product, and no matrix."""
 
+    lasting = "_lagrangian _seed diagonal:x _infeasibility"
+
     def __init__(self, start: Augmented, memory: int) -> None:
         self._lagrangian = BFGS(start.point.model.bounds.metric, memory)
-        self._seeds = itertools.count()
-        self._diagonal = np.mean([_sampled_diagonal(start, next(self._seeds)) for _ in range(3)], 0)
-        self._infeasibility = BFGS(Metric(start.layout, self._diagonal), memory)
+        self._seed = 3
+        diagonal = np.mean([_sampled_diagonal(start, seed) for seed in range(self._seed)], 0)
+        self._infeasibility = BFGS(Metric(start.layout, diagonal), memory)
+
+    @property
+    def diagonal(self) -> Array:
+        """The estimate of that of AᵀA, from which its matrix starts."""
+        return self._infeasibility.metric.weights
+
+    @diagonal.setter
+    def diagonal(self, values: Array) -> None:
+        self._infeasibility.metric = Metric(self._infeasibility.metric.layout, values)
 
     def model(self, at: Augmented) -> LocalModel:
         """A plain quadratic."""
@@ -99,9 +111,8 @@ class Split(HessianModel):
         """Give each part its share of the change in the derivative."""
         step, of_lagrangian, of_penalty = _secants(before, after)
         self._lagrangian.update(step, of_lagrangian)
-        sample = _sampled_diagonal(after, next(self._seeds))
-        self._diagonal = self._diagonal + _FADING * (sample - self._diagonal)
-        self._infeasibility.metric = Metric(after.layout, self._diagonal)
+        sample, self._seed = _sampled_diagonal(after, self._seed), self._seed + 1
+        self.diagonal = self.diagonal + _FADING * (sample - self.diagonal)
         self._infeasibility.update(step, of_penalty / after.penalty)
 
 

@@ -15,6 +15,7 @@ from pdeopt.methods.auglag.merit import Augmented
 from pdeopt.methods.descent.options import TrustRegionMethod
 from pdeopt.methods.descent.saddle import SaddleGuard
 from pdeopt.methods.descent.trust_region import FEW
+from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Stalled
 
 _KAPPA = 5.0  # A subproblem ends when its projected gradient is this many times the violation.
@@ -59,16 +60,20 @@ class AugLag(TrustRegionMethod):
         """Adjoint Broyden needs room for a dense Jacobian."""
         return refusal_of_size(model) if self.hessian == "broyden" else None
 
-    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """Every accepted step of every subproblem."""
-        at = Augmented(start, np.zeros_like(start.constraints), self.penalty)
+        estimates = memory.recall("estimates:c", np.zeros_like(start.constraints))
+        at = Augmented(start, estimates, memory.recall("penalty", self.penalty))
         solver = self._solver(start.model)
-        region, guard = self._trust_region(solver), SaddleGuard(solver, tol)
-        hessian = HESSIANS[self.hessian](at, self.memory)
-        schedule, finish = _Schedule(at, tol, self.damping), _Finish(start.model, tol)
+        region = memory.keeps("region", self._trust_region(solver))
+        guard = memory.keeps("guard", SaddleGuard(solver, tol))
+        hessian = memory.keeps(self.hessian, HESSIANS[self.hessian](at, self.memory))
+        schedule = memory.keeps("schedule", _Schedule(at, tol, self.damping))
+        finish = memory.keeps("finish", _Finish(start.model, tol))
         while True:
             lower = guard.way_down(at)
             details = {"penalty": at.penalty, "radius": region.radius}
+            memory.note({"estimates:c": at.estimates, "penalty": at.penalty})
             may_be_final = lower is None and not finish.wants_more(at)
             yield Iterate(at.point, at.lagrangian.multipliers, may_be_final, details=details)
 
@@ -93,6 +98,8 @@ class AugLag(TrustRegionMethod):
 
 class _Schedule:
     """Decides when a subproblem is solved well enough, and poses the next."""
+
+    lasting = "_accuracy _violation _fence _failures _has_failed"
 
     def __init__(self, start: Augmented, tol: float, damping: bool) -> None:
         self._tol, self._damping = tol, damping
@@ -129,6 +136,8 @@ class _Schedule:
 
 class _Finish:
     """Goes on past the tolerance while that is cheap: users judge violations in their own units."""
+
+    lasting = "_spare_steps"
 
     def __init__(self, model: Model, tol: float) -> None:
         self._counts, self._tol, self._spare_steps = model.counts, tol, 20

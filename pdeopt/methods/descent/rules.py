@@ -28,6 +28,8 @@ class Acceptance:
         memory: How many steps without a new least value renew the reference. 0 is monotone.
     """
 
+    lasting = "_steps_since_least _above_least _reference _candidate"
+
     def __init__(self, memory: int) -> None:
         self._memory, self._steps_since_least = memory, 0
         self._above_least = 0.0
@@ -59,6 +61,8 @@ class Acceptance:
 
 class Progress:
     """Notices when steps have ceased to lower either the value or the gradient."""
+
+    lasting = "_value _stationarity _idle"
 
     def __init__(self) -> None:
         self._value = self._stationarity = float("inf")

@@ -22,6 +22,8 @@ class SaddleGuard:
     from noise. It can prove a saddle point, but not a minimum.
     """
 
+    lasting = "_cleared:x"
+
     def __init__(self, solver: SubproblemSolver, tol: float) -> None:
         self._solver, self._tol = solver, tol
         self._cleared: Array | None = None

@@ -38,6 +38,8 @@ def inside(at: Prediction, room: Room) -> Mask:
 class SubproblemSolver(ABC):
     """What the solvers share. One object serves a whole run. Collective."""
 
+    lasting = "_descent_length"
+
     def __init__(self, model: Model) -> None:
         self._bounds, self._counts = model.bounds, model.counts
         self._metric, self._layout = model.bounds.metric, model.bounds.layout

@@ -26,6 +26,8 @@ class TrustRegion:
         ratio: The share of its predicted decrease that the last trial achieved.
     """
 
+    lasting = "radius ratio _has_moved _solver _acceptance _progress"
+
     def __init__(
         self, solver: SubproblemSolver, *, radius: float, nonmonotone: int, backtracking: bool
     ) -> None:

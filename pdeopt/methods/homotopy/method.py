@@ -17,11 +17,13 @@ from pdeopt.methods.homotopy.newton import NewtonSystem
 from pdeopt.methods.homotopy.path import HomotopyMap, Position
 from pdeopt.methods.kkt import KKTSolver
 from pdeopt.methods.lanczos import CondensedSolver, LanczosSolver
+from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Method, Stalled
 
 _NEIGHBOURHOOD = 10.0  # A position is on the path if the map's residual is at most this times ν.
 _LONG_STEP = 0.9
 _SMALLEST_NU = 1e-24
+_POSITION, _PATH = ("slacks:c", "y:c", "z:xc"), ("nu", "give", "x0:x", "y0:c")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,16 +51,28 @@ class Homotopy(Method):
         self._require_positive("rank", Integral)
         self._require_positive("initial_nu")
 
-    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """One Newton step at a time: a predictor if ν has just fallen, or else a corrector."""
         barrier, solver = Barrier(start.model.bounds, start.model.limits), self._solver(start)
-        at = _first_position(start, barrier, self.initial_nu)
-        yield Iterate(at.point, at.lagrangian.multipliers, may_be_final=False)
+        damper, pace = memory.keeps("damper", _Damper(solver)), memory.keeps("pace", _Pace(tol))
+        history = memory.keeps("filter", Filter())
+        memory.keeps("solver", solver)
+        if memory.is_resumed:
+            at = Position(start, *map(memory.recall, _POSITION))
+            path, fence = HomotopyMap(barrier, *map(memory.recall, _PATH)), memory.recall("fence")
+        else:
+            at = _first_position(start, barrier, self.initial_nu)
+            give, fence = 0.1 * max(1.0, at.distance), max(10.0, 2 * at.distance)
+            path = HomotopyMap(barrier, self.initial_nu, give, at.point.x, at.y)
 
-        path = HomotopyMap(barrier, self.initial_nu, give=0.1 * max(1.0, at.distance), anchor=at)
-        damper, pace, history = _Damper(solver), _Pace(tol), Filter()
-        fence = max(10.0, 2 * at.distance)
+        may_be_final, details = False, dict[str, float]()
         while True:
+            values = at.slacks, at.y, at.z, path.nu, path.give, path.x0, path.y0, fence
+            memory.note(dict(zip((*_POSITION, *_PATH, "fence"), values, strict=True)))
+            yield Iterate(at.point, at.lagrangian.multipliers, may_be_final, details=details)
+
+            if path.nu < _SMALLEST_NU:
+                raise Stalled("the path has ended within rounding error")
             system = damper.convex_system(path, at)
             direction, is_convex = system.descent()
             step = LineSearch(system, direction, history, fence).run()
@@ -69,12 +83,13 @@ class Homotopy(Method):
             details = {"nu": path.nu, "step": step.length, "damping": system.damping}
             if isinstance(solver, LanczosSolver):
                 details["rank"] = solver.rank
-            yield Iterate(at.point, at.lagrangian.multipliers, may_be_final, details=details)
 
             if step.met_fence:  # The objective falls faster outside than the penalty rises.
-                path, history = replace(path, give=path.give / 10), Filter()
+                path = replace(path, give=path.give / 10)
+                history.clear()
             elif is_convex and _is_on_path(path, step):
-                path, history = replace(path, nu=pace.next_nu(path.nu, at), anchor=at), Filter()
+                path = replace(path, nu=pace.next_nu(path.nu, at), x0=at.point.x, y0=at.y)
+                history.clear()
 
     def _solver(self, start: Point) -> KKTSolver:
         choice = self.preconditioner
@@ -109,12 +124,12 @@ def _is_on_path(path: HomotopyMap, step: Step) -> bool:
 class _Pace:
     """Lengthens the predictor while it needs no corrector, and shortens it when it needs many."""
 
+    lasting = "_ratio steps"
+
     def __init__(self, tol: float) -> None:
         self._tol, self._ratio, self.steps = tol, 0.2, 0
 
     def next_nu(self, nu: float, at: Position) -> float:
-        if nu < _SMALLEST_NU:
-            raise Stalled("the path has ended within rounding error")
         if self.steps == 1:
             self._ratio = max(self._ratio**1.5, 1e-3)
         elif self.steps > 3:
@@ -131,6 +146,8 @@ class _Damper:
     The path turns back where the Hessian stops being positive definite. Damping then lets the
     corrector descend to another branch, instead of tracing one made of saddle points.
     """
+
+    lasting = "_last _easy_steps"
 
     def __init__(self, solver: KKTSolver) -> None:
         self._solver = solver

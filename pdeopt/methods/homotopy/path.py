@@ -69,12 +69,13 @@ class Standing(NamedTuple):
 
 @dataclass(frozen=True)
 class HomotopyMap:
-    """The map at one value of ν. Its methods are collective."""
+    """The map at one value of ν, with the anchor (x₀, y₀). Its methods are collective."""
 
     barrier: Barrier
     nu: float
     give: float
-    anchor: Position
+    x0: Array
+    y0: Array
 
     @property
     def elasticity(self) -> float:
@@ -84,18 +85,19 @@ class HomotopyMap:
     @cached_property
     def tau(self) -> float:
         """The weight τ of the barrier and the anchor, which keeps up with large multipliers."""
-        return self.nu * max(1.0, self.anchor.point.model.limits.metric.norm(self.anchor.y))
+        weights = self.barrier.layout.split(self.barrier.weights)[1]
+        return self.nu * max(1.0, self.barrier.layout.dot(weights * self.y0, self.y0) ** 0.5)
 
     def gradient(self, at: Position) -> Array:
         """The derivative in v of f + ⟨y, c - s⟩ + ½ τ ‖x - x₀‖²."""
-        pull = at.point.model.bounds.metric @ (at.point.x - self.anchor.point.x)
+        pull = at.point.model.bounds.metric @ (at.point.x - self.x0)
         return np.concatenate(
             [at.lagrangian.derivative + self.tau * pull, -at.lagrangian.multipliers]
         )
 
     def mismatch(self, at: Position) -> Array:
         """The residual of the elastic constraints."""
-        return at.violation - self.elasticity * (at.y - self.anchor.y)
+        return at.violation - self.elasticity * (at.y - self.y0)
 
     def residual(self, at: Position) -> float:
         """How far a position is from the path. Large multipliers earn a looser stationarity."""
@@ -114,11 +116,11 @@ class HomotopyMap:
         """The values that a line search compares."""
         model, epsilon = at.point.model, self.elasticity
         norm, violation = model.limits.metric.norm, at.violation
-        straying = model.bounds.metric.norm(at.point.x - self.anchor.point.x)
+        straying = model.bounds.metric.norm(at.point.x - self.x0)
         smooth = at.point.objective + self.tau * (straying**2 / 2 + self.barrier.value(at.v))
         mismatch = norm(self.mismatch(at))
         penalty = (at.distance**2 + mismatch**2) / (2 * epsilon)
-        pairing = model.limits.layout.dot(self.anchor.lagrangian.multipliers, violation)
+        pairing = model.limits.layout.dot(model.limits.metric @ self.y0, violation)
         return Standing(
             mismatch, smooth + epsilon / 2 * norm(at.y) ** 2, smooth + pairing + penalty
         )

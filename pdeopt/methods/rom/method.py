@@ -12,6 +12,7 @@ from pdeopt.methods.descent.limited import merit_at
 from pdeopt.methods.descent.merit import LocalModel, Merit
 from pdeopt.methods.descent.options import NewtonMethod
 from pdeopt.methods.descent.saddle import SaddleGuard
+from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Stalled
 from pdeopt.methods.rom.model import ReducedModel
 from pdeopt.methods.rom.projection import Policy
@@ -43,13 +44,14 @@ class Rom(NewtonMethod):
         self._require(isinstance(self.energy, Real) and 0 < self.energy <= 1, "energy", "in (0, 1]")
         self._require_one_of("rule", *RULES)
 
-    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """Points of the full model, with steps on the reduced one between them."""
         policy = Policy(self.snapshots, self.energy, None)
-        rule = RULES[self.rule](policy)
-        model = ReducedModel(cast(ScaledModel, start.model), policy)
+        rule = memory.keeps(self.rule, RULES[self.rule](policy))
+        model = memory.keeps("model", ReducedModel(cast(ScaledModel, start.model), policy))
         solver = self._solver(model)
-        region, guard = self._trust_region(solver), SaddleGuard(solver, tol)
+        region = memory.keeps("region", self._trust_region(solver))
+        guard = memory.keeps("guard", SaddleGuard(solver, tol))
         full, goal = merit_at(start), tol
         while True:
             lower = guard.way_down(full)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from pdeopt.core.equations import Block, Equation, Kind, substitute_backward, substitute_forward
 from pdeopt.core.model import Linearization, Model
 from pdeopt.core.point import Point
@@ -22,6 +24,7 @@ class ReducedModel(Model):
     """
 
     is_reduced = True
+    lasting = "snapshots:u"
 
     def __init__(self, full: ScaledModel, policy: Policy) -> None:
         self.full, self.counts, self.units = full, full.counts, full.units
@@ -43,6 +46,25 @@ class ReducedModel(Model):
     def is_sampling(self) -> bool:
         """Whether the first snapshots are still being taken."""
         return any(equation.library.is_sampling for equation in self._reduced)
+
+    @property
+    def snapshots(self) -> Array:
+        """Those of the state and those of the adjoint, as rows like u that are padded by zeros."""
+        libraries = [equation.library for equation in self._reduced]
+        most = max((len(each.vectors) for one in libraries for each in one.snapshots), default=0)
+        rows = np.zeros((2, most, sum(equation.layout.owned for equation in self._equations)))
+        for equation in self._reduced:
+            for kind, each in zip(rows, equation.library.snapshots, strict=True):
+                for row, vector in zip(kind, each.vectors, strict=False):
+                    row[equation.part] = vector
+        return rows
+
+    @snapshots.setter
+    def snapshots(self, rows: Array) -> None:
+        for equation in self._reduced:
+            for kind, each in zip(rows, equation.library.snapshots, strict=True):
+                for row in kind:
+                    each.add(row[equation.part])
 
     def anchored(self, full: Merit) -> Point:
         """Learn from a point of the full model, and give it as a point of this one."""

@@ -36,6 +36,8 @@ class ResidualRule(PaperRule):
     converge. The share is learnt from the run.
     """
 
+    lasting = "_share"
+
     def __init__(self, policy: Policy) -> None:
         super().__init__(policy)
         self._share, self._accuracy = 0.3, _LOOSEST

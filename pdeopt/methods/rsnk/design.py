@@ -26,11 +26,23 @@ class LearntDesign:
         has_learnt: Until it has, B is M.
     """
 
+    lasting = "has_learnt factor:x"
+
     def __init__(self, metric: Metric, count: int) -> None:
         self._layout, self._weights = Layout(metric.layout.comm, count), metric.weights
         units = map(self.mine, np.eye(self._layout.size))
         self._metric = self.gathered(np.array([metric @ unit for unit in units]))
         self._hessian, self.has_learnt = self._metric, False
+
+    @property
+    def factor(self) -> Array:
+        """The F of B = FᵀF, whose rows are vectors of the control."""
+        values, axes = self._layout.comm.bcast(np.linalg.eigh(self._hessian))
+        return np.array(list(map(self.mine, (axes * np.sqrt(values.clip(0))).T)))
+
+    @factor.setter
+    def factor(self, rows: Array) -> None:
+        self._hessian = (whole := self.gathered(rows)).T @ whole
 
     def gathered(self, vectors: Array) -> Array:
         """The design variables of all ranks, from a vector or rows of them. Collective."""

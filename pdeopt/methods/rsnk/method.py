@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from pdeopt.core.point import Point, solving_state
+from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Method
 from pdeopt.methods.relaxation import Relaxation
 from pdeopt.methods.rsnk.couplings import Couplings
@@ -48,17 +49,17 @@ class Rsnk(Method):
         self._require_one_of("preconditioner", "idf", "none")
         self._require_one_of("nested", *_RECYCLED)
 
-    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """One accepted step at a time."""
         if self.step == "composite":
             reduced = Eliminated(start)
             for iterate in Sqp(radius=self.radius).iterates(
-                Point(reduced, start.x, np.zeros(0)), tol
+                Point(reduced, start.x, np.zeros(0)), tol, memory
             ):
                 yield replace(iterate, point=reduced.at(iterate.point.x), estimate=None)
             return
 
-        model, relaxation = start.model, Relaxation(start, tol)
+        model, relaxation = start.model, Relaxation(start, tol, memory)
         slopes = model.coupling_slopes if self.preconditioner == "idf" else None
         with solving_state():
             uses_cycle = slopes is not None and has_good_cycle(start)
@@ -66,4 +67,4 @@ class Rsnk(Method):
         learns = self.learn and self.preconditioner != "none"
         preconditioner = Preconditioner(model, couplings, learns=learns)
         steps = FlecsSteps(relaxation, preconditioner, radius=self.radius, subspace=self.subspace)
-        yield from steps.iterates()
+        yield from steps.iterates(memory)

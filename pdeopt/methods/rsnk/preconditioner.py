@@ -38,7 +38,7 @@ class Preconditioner:
         learns &= equalities <= MOST_ROWS
         self.has_all_rows = learns and self._layout.sum(own & limits.is_limited) <= MOST_ROWS
         self.keeps_constraints = learns or (couplings.is_exact and not equalities)
-        self._design = None
+        self._design, self.lasting = None, "_design" if learns else ""
         if learns:
             self._design = LearntDesign(model.bounds.metric, variables.owned)
             is_row = own & limits.is_limited if self.has_all_rows else self._is_equality

@@ -33,6 +33,8 @@ class FlecsSteps(RelaxedSteps[Local]):
         subspace: The most Krylov iterations for a step.
     """
 
+    lasting = "_cleared:x _radius _penalty _filter _first_residual _multipliers:c _preconditioner"
+
     def __init__(
         self,
         relaxation: Relaxation,
@@ -44,22 +46,23 @@ class FlecsSteps(RelaxedSteps[Local]):
         super().__init__(relaxation)
         self._preconditioner, self._radius, self._subspace = preconditioner, radius, subspace
         self._filter, self._penalty, self._iterations = Filter(), 1.0, 0
-        self._first_residual = 0.0
+        self._first_residual, self._multipliers = 0.0, 0 * relaxation.start.constraints
 
     def first(self) -> Local:
         """The start."""
         start = self.relaxation.start
         if self.relaxation.has_bounds:  # It may have been moved off them.
             start = start.moved_to(start.x)
-        return self._entered(Local(start, self.relaxation, 0 * start.constraints))
+        return self._entered(Local(start, self.relaxation, self._multipliers))
 
     def renewed(self, at: Local) -> Local:
         """The filter's values are those of another objective now."""
-        self._filter = Filter()
+        self._filter.clear()
         return self._entered(Local(at.point, self.relaxation, at.multipliers))
 
     def iterate(self, at: Local) -> Iterate:
         """The driver measures the residuals itself."""
+        self._multipliers = at.multipliers
         details = {"radius": self._radius, "krylov": self._iterations, "rho": self._penalty}
         return Iterate(at.point, at.constraint_multipliers, details=details)
 

@@ -13,6 +13,7 @@ from pdeopt.core.point import Point, solving_state
 from pdeopt.linalg.krylov import Stop
 from pdeopt.linalg.layout import EPSILON
 from pdeopt.methods.descent.rules import ACCEPTABLE, next_radius
+from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Method, Stalled
 from pdeopt.methods.relaxation import Relaxation
 from pdeopt.methods.relaxed import NOISE, RelaxedSteps
@@ -51,28 +52,31 @@ class Sqp(Method):
         self._require(isinstance(self.adaptive, bool), "adaptive", "True or False")
         self._require_positive("radius")
 
-    def iterates(self, start: Point, tol: float) -> Generator[Iterate]:
+    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """One accepted composite step at a time."""
         solves = Solves(self.linear_tol, self.adaptive)
-        yield from _Steps(Relaxation(start, tol), solves, self.radius).iterates()
+        yield from _Steps(Relaxation(start, tol, memory), solves, self.radius).iterates(memory)
 
 
 class _Steps(RelaxedSteps[Local]):
     """What one step leaves to the next. Collective."""
 
+    lasting = "_cleared:x _radius _penalty _adjoint:u _multipliers:c"
+
     def __init__(self, relaxation: Relaxation, solves: Solves, radius: float) -> None:
         super().__init__(relaxation)
         self._solves, self._gauge = solves, Gauge(relaxation.start)
         self._radius, self._penalty = radius, 1.0
+        self._adjoint, self._multipliers = 0 * relaxation.start.u, 0 * relaxation.start.constraints
 
     def first(self) -> Local:
-        start = self.relaxation.start
-        return self._local(start, (0 * start.u, 0 * start.constraints))
+        return self._local(self.relaxation.start, (self._adjoint, self._multipliers))
 
     def renewed(self, at: Local) -> Local:
         return self._local(at.point, at.multipliers)
 
     def iterate(self, at: Local) -> Iterate:
+        self._adjoint, self._multipliers = at.multipliers
         return Iterate(
             at.point,
             at.constraint_multipliers,
