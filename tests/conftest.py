@@ -56,9 +56,21 @@ def shared_tmp_path(tmp_path):
 
 
 @pytest.fixture
-def on_two_ranks(tmp_path_factory):
-    """Run Python with the given arguments under the environment's own mpiexec."""
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+def without_pictures(monkeypatch):
+    """Drawing takes longer than a small run."""
+    monkeypatch.setattr("pdeopt.io.run_folder.draw", lambda pictures: [])
+    monkeypatch.setattr("pdeopt.io.run_folder.write_report", lambda folder: None)
+
+
+@pytest.fixture
+def mpiexec():
+    """The environment's own."""
+    return shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+
+
+@pytest.fixture
+def on_two_ranks(mpiexec, tmp_path_factory):
+    """Run Python with the given arguments under mpiexec."""
 
     def run(*arguments, timeout=600):
         command = [mpiexec, "-n", "2", sys.executable, *map(str, arguments)]

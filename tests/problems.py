@@ -164,3 +164,27 @@ def solve(problem, *arguments, **options):
     result = po.minimize(problem, *arguments, verbose=False, **options)
     assert result.converged, result.message
     return result
+
+
+def on_root(action):
+    COMM.Barrier()
+    if COMM.rank == 0:
+        action()
+    COMM.Barrier()
+
+
+def heated(n=8, *, limit=None, upper=6.0, alpha=1e-4, reaction=1.0, size=1.0):
+    square = mesh.create_rectangle(COMM, [(0, 0), (size, 1)], (n, n))
+    V, Q = (fem.functionspace(square, element) for element in (("Lagrange", 1), ("DG", 0)))
+    u, v, q = fem.Function(V), ufl.TestFunction(V), fem.Function(Q, name="heating")
+    alpha, reaction = (fem.Constant(square, value) for value in (alpha, reaction))
+    x = ufl.SpatialCoordinate(square)
+    return po.Problem(
+        state=u,
+        control=q,
+        residual=(ufl.dot(ufl.grad(u), ufl.grad(v)) + (reaction * u**3 - q) * v) * ufl.dx
+        + u * v * ufl.ds,
+        objective=((u - x[0] * (1 + x[1])) ** 2 + alpha * q**2) * ufl.dx,
+        bounds=(-5, upper),
+        constraints=[] if limit is None else [po.Pointwise(u, V, name="heat") <= limit],
+    )

@@ -9,31 +9,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import COMM, solve
+from problems import COMM, heated, on_root, solve
 
 import pdeopt as po
 from pdeopt.io.archive import read_archive, write_archive
 from pdeopt.models import laplace_dd, nozzle, rosenbrock, stress_sheet, uncertain_source
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.usefixtures("without_pictures")]
 SAMPLES = Path(__file__).parent / "samples"
-
-
-def heated(n=8, *, limit=None, upper=6.0, alpha=1e-4, reaction=1.0, size=1.0):
-    square = mesh.create_rectangle(COMM, [(0, 0), (size, 1)], (n, n))
-    V, Q = (fem.functionspace(square, element) for element in (("Lagrange", 1), ("DG", 0)))
-    u, v, q = fem.Function(V), ufl.TestFunction(V), fem.Function(Q, name="heating")
-    alpha, reaction = (fem.Constant(square, value) for value in (alpha, reaction))
-    x = ufl.SpatialCoordinate(square)
-    return po.Problem(
-        state=u,
-        control=q,
-        residual=(ufl.dot(ufl.grad(u), ufl.grad(v)) + (reaction * u**3 - q) * v) * ufl.dx
-        + u * v * ufl.ds,
-        objective=((u - x[0] * (1 + x[1])) ** 2 + alpha * q**2) * ufl.dx,
-        bounds=(-5, upper),
-        constraints=[] if limit is None else [po.Pointwise(u, V, name="heat") <= limit],
-    )
 
 
 def stopped(problem, folder, method="auto", at=3, **options):
@@ -41,19 +24,6 @@ def stopped(problem, folder, method="auto", at=3, **options):
         return po.minimize(
             problem, method, max_iterations=at, output=folder, verbose=False, **options
         )
-
-
-def on_root(action):
-    COMM.Barrier()
-    if COMM.rank == 0:
-        action()
-    COMM.Barrier()
-
-
-@pytest.fixture(autouse=True)
-def without_pictures(monkeypatch):
-    monkeypatch.setattr("pdeopt.io.run_folder.draw", lambda pictures: None)
-    monkeypatch.setattr("pdeopt.io.run_folder.write_report", lambda folder: None)
 
 
 EXACT = [

@@ -33,7 +33,7 @@ def explain(error: Exception) -> CommandError:
             return error
         case ProblemError() | StackError() | OSError():
             return CommandError(str(error))
-        case StateSolveError():
-            return CommandError(str(error), Exit.FAILED)
+        case StateSolveError() | MemoryError():
+            return CommandError(str(error) or "Memory has run out.", Exit.FAILED)
     trace = "".join(traceback.format_exception(error)).rstrip()
     return CommandError(f"An unexpected error.\n{trace}", Exit.CRASHED)

@@ -15,6 +15,8 @@ type Blocks = Mapping[tuple[int, int], SparseMatrix]
 type Options = Mapping[str, object]
 
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)  # MUMPS's codes for "raise ICNTL(14)"
+_MEMORY_ERRORS = (-5, -7, -13, -19)  # Its codes for memory that it cannot have.
+_ATTEMPTS = 8
 _prefixes = (f"pdeopt{number}_" for number in itertools.count())
 
 
@@ -86,7 +88,7 @@ class SparseSolver:
         entries = np.concatenate([self.layout.zeros(), *(b.entries() for b in blocks.values())])
         if not self.layout.finite(entries):
             raise LinearSolveError("the matrix holds NaN or infinity")
-        for _ in range(8):
+        for _ in range(_ATTEMPTS):
             self._matrix.setValuesCOO(entries)
             pc = self._ksp.getPC()
             with options_for(self._ksp, self._options):
@@ -96,7 +98,12 @@ class SparseSolver:
             if not self._grow_workspace():
                 break
             self._allocate(blocks)
+        else:
+            self._blocks = {}
+            raise MemoryError(self._shortage)
         self._blocks = {}  # PETSc remembers a failure, so the next matrix starts afresh.
+        if self._is_mumps and self._factors.getMumpsInfog(1) in _MEMORY_ERRORS:
+            raise MemoryError(self._shortage)
         raise LinearSolveError("the matrix is singular: its factorization broke down")
 
     @timed("linear solves")
@@ -138,12 +145,21 @@ class SparseSolver:
     def _factors(self) -> PETSc.Mat:
         return self._ksp.getPC().getFactorMatrix()
 
+    @property
+    def _is_mumps(self) -> bool:
+        return self.is_direct and self._options["pc_factor_mat_solver_type"] == "mumps"
+
+    @property
+    def _shortage(self) -> str:
+        return (
+            f"There is too little memory to factor a matrix of {self.layout.size:,} rows. Use more "
+            "nodes, a coarser mesh, or multigrid: petsc_options={'pc_type': 'gamg'}."
+        )
+
     def _grow_workspace(self) -> bool:
-        if not self.is_direct or self._options["pc_factor_mat_solver_type"] != "mumps":
+        if not self._is_mumps or self._factors.getMumpsInfog(1) not in _WORKSPACE_ERRORS:
             return False
-        if self._factors.getMumpsInfog(1) not in _WORKSPACE_ERRORS:
-            return False
-        self._options["mat_mumps_icntl_14"] = 3 * self._factors.getMumpsIcntl(14) + 20
+        self._options["mat_mumps_icntl_14"] = 3 * max(self._factors.getMumpsIcntl(14), 0) + 20
         return True
 
     def _allocate(self, blocks: Blocks) -> None:

@@ -79,6 +79,8 @@ def run(
         status = Status.INFEASIBLE
     except Stalled as reason:
         status, cause = Status.STALLED, str(reason)
+        if judged and iterate.determines_state and (failure := judge.obstacle(iterate)):
+            status, cause = Status.STATE_FAILED, f"beyond the last accepted design: {failure}"
     except StateSolveError as error:
         status = Status.STATE_FAILED
         cause = f"{'beyond the last accepted design' if history else 'at the start'}: {error}"

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pdeopt.core.errors import StateSolveError
 from pdeopt.core.optimality import Residuals, kkt_residuals, proves_infeasibility
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
@@ -11,6 +12,8 @@ from pdeopt.core.units import Units
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.method import Iterate
 from pdeopt.methods.result import Status
+
+_SHORT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,17 @@ class Judge:
             model.value(point.objective),
         )
         return Design(model.control(point.x), point.u, multipliers, objective, residuals, verdict)
+
+    def obstacle(self, iterate: Iterate) -> StateSolveError | None:
+        """The state's failure just downhill of an iterate, which would explain a standstill."""
+        point, bounds = iterate.point, self._model.bounds
+        try:
+            slope = point.lagrangian(iterate.multipliers).derivative / bounds.metric.weights
+            length = _SHORT / (bounds.layout.max(np.abs(slope)) or 1.0)
+            point.moved_to(bounds.project(point.x - length * slope))
+        except StateSolveError as error:
+            return error
+        return None
 
     def _residuals(self, iterate: Iterate, exactly: bool) -> Residuals:
         point = iterate.point
