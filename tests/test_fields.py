@@ -12,7 +12,8 @@ from dolfinx import fem
 from dolfinx.mesh import CellType
 
 from pdeopt.core.errors import on_root
-from pdeopt.io.fields import write_fields
+from pdeopt.io.fields import field_files, write_fields
+from pdeopt.io.series import Series
 
 pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
@@ -173,7 +174,8 @@ def test_a_submesh_gets_its_own_file(shared_tmp_path, cell):
     end = dolfinx.mesh.create_submesh(mesh, dim, facets)[0]
     flux = fem.Function(fem.functionspace(end, ("P", min(dim, 1))))
     flux.x.array[:] = 3.0
-    write_fields(shared_tmp_path, {"u": field(mesh, ("P", 1), lambda x: x[0]), "flux": flux})
+    fields = {"u": field(mesh, ("P", 1), lambda x: x[0]), "flux": flux}
+    assert {path.name for path in write_fields(shared_tmp_path, fields)} <= set(field_files(fields))
     assert pyvista.read(shared_tmp_path / "fields.pvtu").array_names == ["u"]
     grid = pyvista.read(shared_tmp_path / "fields_2.pvtu")
     assert_close(grid["flux"], 3)
@@ -191,3 +193,39 @@ def test_a_failure_on_one_rank_reaches_all(shared_tmp_path):
     on_root(COMM, (shared_tmp_path / "fields.0.vtu").mkdir)
     with pytest.raises(IsADirectoryError):
         written(shared_tmp_path, u=field(unit(), ("P", 1), lambda x: x[0]))
+
+
+def add_frames(folder, iterations, offset=0):
+    """One run's: each has two meshes, whose fields are the iteration plus the offset."""
+    series = Series(folder, COMM)
+    u, w = (fem.Function(fem.functionspace(unit(), ("P", 1))) for _ in range(2))
+    for iteration in iterations:
+        u.x.array[:] = w.x.array[:] = iteration + offset
+        series.add(iteration, {"<u>": u, "w": w})
+
+
+def frames(folder):
+    reader, found = pyvista.get_reader(folder / "design_history.pvd"), {}
+    for time in reader.time_values:
+        reader.set_active_time_value(time)
+        first, second = reader.read()
+        assert (first.n_cells, second.n_cells) == (12, 12)
+        (found[time],) = {*first["<u>"].round(9), *second["w"].round(9)}
+    return found
+
+
+@pytest.mark.parametrize("index_is_damaged", [False, True])
+def test_a_series_drops_the_frames_that_a_resumed_run_repeats(shared_tmp_path, index_is_damaged):
+    add_frames(shared_tmp_path, [0, 2, 4, 5])
+    if index_is_damaged:
+        on_root(COMM, lambda: (shared_tmp_path / "design_history.pvd").write_text("<VTK"))
+    add_frames(shared_tmp_path, [3, 4, 4], offset=10)
+    assert frames(shared_tmp_path) == {0: 0, 2: 2, 3: 13, 4: 14}
+    assert not list(shared_tmp_path.glob("design_history/iteration_00005*"))
+
+
+def test_a_frame_that_was_cut_short_is_never_listed(shared_tmp_path):
+    add_frames(shared_tmp_path, [0])
+    on_root(COMM, (shared_tmp_path / "design_history" / "iteration_00001.pvtu").touch)
+    add_frames(shared_tmp_path, [2])
+    assert frames(shared_tmp_path) == {0: 0, 2: 2}

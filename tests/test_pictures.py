@@ -70,6 +70,7 @@ def test_every_kind_of_field(shared_tmp_path, monkeypatch, pyvista_dies):
         "corner": corner(),
         "density": pictures.Solid(corner()),
         "body": pictures.Solid(height, shared_tmp_path / "slab.stl"),
+        "long " * 40: corner(),
         "line": field(line, ("P", 2), lambda x: x[0] ** 2),
         "solid": field(cube, ("P", 1, (3,)), lambda x: x),
         "mixed": fem.Function(fem.functionspace(strip, mixed)),
@@ -82,6 +83,7 @@ def test_every_kind_of_field(shared_tmp_path, monkeypatch, pyvista_dies):
     COMM.barrier()
     assert set(folder.iterdir()) == set(wanted)
     assert_shows_the_corner(folder / "corner.png")
+    assert imread(folder / f"{'long ' * 40}.png").shape[1] < 1200
     assert len(pixels(folder / "line.png", 0.3)) > 1000
     assert len(pixels(folder / "mixed.png", 0.5)) > 100_000
     for name, shade in [("solid", 1.0), ("nowhere", 0.85), ("body", 1.0), ("density", 1.0)]:

@@ -46,7 +46,7 @@ def plot_objective(axes: "Axes", history: History) -> None:
 
 
 def plot_residuals(axes: "Axes", history: History, tol: float | None) -> None:
-    """On a logarithmic scale, where a zero lies below the lower edge."""
+    """On a logarithmic scale, where a zero is a triangle on the lower edge."""
     _frame(axes, "Residuals", history)
     values = np.concatenate([history.optimality, history.infeasibility])
     if not (values > 0).any():
@@ -55,7 +55,10 @@ def plot_residuals(axes: "Axes", history: History, tol: float | None) -> None:
     _logarithmic(axes, np.append(values[values > 0], tol or []))
     for name, colour in (("optimality", _BLUE), ("infeasibility", _ORANGE)):
         if ((residual := getattr(history, name)) > 0).any():
-            _curve(axes, history.iteration, residual, colour, name)
+            _curve(axes, history.iteration, np.where(residual > 0, residual, np.nan), colour, name)
+            zeros = history.iteration[residual == 0]
+            edge = np.full(len(zeros), axes.get_ylim()[0])
+            axes.plot(zeros, edge, "v", color=colour, markersize=4, clip_on=False)
     if tol:
         axes.axhline(tol, color=_GREY, linestyle="--", linewidth=1, label="tolerance")
     # Above the curves, which may run anywhere.
@@ -86,8 +89,10 @@ def _frame(axes: "Axes", title: str, history: History) -> None:
 
 
 def _curve(axes: "Axes", iterations: Values, values: Values, colour: str, label: str) -> None:
-    marker = "o" if len(values) <= _MOST_MARKERS else ""
-    axes.plot(iterations, values, color=colour, marker=marker, markersize=3.5, label=label)
+    is_gap = np.isnan(np.pad(values, 1, constant_values=np.nan))
+    # A value between two gaps has no line to show it.
+    marked = (is_gap[:-2] & ~is_gap[1:-1] & is_gap[2:]) | (len(values) <= _MOST_MARKERS)
+    axes.plot(iterations, values, "o-", color=colour, markevery=marked, markersize=3.5, label=label)
 
 
 def _logarithmic(axes: "Axes", positive: Values) -> None:
@@ -97,7 +102,7 @@ def _logarithmic(axes: "Axes", positive: Values) -> None:
     stride = (high - low) // 7 + 1
     ticks = [power for power in range(low, high + 1) if power % stride == 0]
     axes.set_ylim(10.0**low, 10.0**high)
-    axes.set_yscale("log", nonpositive="clip")
+    axes.set_yscale("log")
     axes.minorticks_off()
     labels = ["10" + str(power).translate(_SUPERSCRIPTS) if power else "1" for power in ticks]
     axes.set_yticks([10.0**power for power in ticks], labels)

@@ -37,9 +37,18 @@ def write_fields(
     """
     written = []
     for count, (grid, comm) in enumerate(grids(fields), start=1):
-        path = folder / (f"{stem}.pvtu" if count == 1 else f"{stem}_{count}.pvtu")
-        written += _write_grid(path, grid, comm)
+        written += _write_grid(folder / f"{_stem(stem, count)}.pvtu", grid, comm)
     return written
+
+
+def field_files(fields: Mapping[str, fem.Function]) -> list[str]:
+    """The name of every file that `write_fields` may write for these."""
+    meshes = dict.fromkeys(function.function_space.mesh for function in fields.values())
+    return [
+        f"{_stem('fields', count)}.{ending}"
+        for count, mesh in enumerate(meshes, start=1)
+        for ending in ("pvtu", *(f"{rank}.vtu" for rank in range(mesh.comm.size)))
+    ]
 
 
 def write_pieces(path: Path, pieces: Sequence[Grid]) -> None:
@@ -59,6 +68,10 @@ def grids(fields: Mapping[str, fem.Function]) -> Iterator[tuple[Grid, MPI.Comm]]
             named[_free_name(label, named)] = part
     for mesh, named in by_mesh.items():
         yield sample(mesh, named), mesh.comm
+
+
+def _stem(first: str, count: int) -> str:
+    return first if count == 1 else f"{first}_{count}"
 
 
 def _free_name(name: str, taken: Mapping[str, object]) -> str:

@@ -17,6 +17,9 @@ from pdeopt.core.errors import on_root
 from pdeopt.io.fields import write_fields, write_pieces
 from pdeopt.io.sampling import Grid
 
+SCRATCH_PREFIX = ".drawing-"
+"""Of the folder that `draw` makes beside its pictures. Only a kill leaves it there."""
+
 # Run by its path, so that the child imports neither pdeopt nor MPI.
 _SCRIPT = Path(__file__).with_name("render.py")
 _SECONDS = 300  # a broken graphics driver may hang as well as crash
@@ -49,7 +52,7 @@ def draw(pictures: Mapping[Path, tuple[str, fem.Function | Solid]]) -> list[Path
             path.parent.mkdir(parents=True, exist_ok=True)
             path.unlink(missing_ok=True)
         # Beside the pictures, since the ranks of a cluster do not share a temporary folder.
-        return Path(tempfile.mkdtemp(prefix=".drawing-", dir=first.parent))
+        return Path(tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=first.parent))
 
     scratch = on_root(comm, make_scratch)
     try:

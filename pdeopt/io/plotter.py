@@ -1,7 +1,6 @@
 """What `Result.plot` keeps of a run, and the figure that it makes."""
 
 import io
-from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -33,9 +32,7 @@ class Plotter:
         self._too_large: list[str] = []
         if fields is None:
             return
-        with ExitStack() as deformed:
-            for shape in fields.shapes:
-                deformed.enter_context(shape.applied())
+        with fields.deformed():
             for name, control in fields.controls.items():
                 ((grid, comm),) = grids({"part": control})
                 self._keep(name, grid, comm)

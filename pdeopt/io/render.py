@@ -8,6 +8,7 @@ Matplotlib always sets the title and the colour bar; the renderer draws the body
 import json
 import shutil
 import sys
+import textwrap
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +34,7 @@ _COLOURS = matplotlib.colormaps["viridis"].with_extremes(bad="0.85")
 _GREYS = matplotlib.colormaps["gray_r"].with_extremes(bad="tab:red")
 _FAR_TO_NEAR = LinearSegmentedColormap.from_list("depth", ["#6c8db5", "#d5e6f7"])
 _INCHES, _DPI = 6.0, 160
+_TITLE_WIDTH = 56  # characters
 
 
 def picture(path: Path, title: str, style: str, source: Path, renderer: Renderer) -> None:
@@ -49,7 +51,7 @@ def picture(path: Path, title: str, style: str, source: Path, renderer: Renderer
         else:
             label += " (magnitude)" if grid[name].ndim > 1 else ""
             height = _panel(axes, grid, name, style, renderer) / len(names)
-        axes.set_title(label, fontsize=14, pad=12, parse_math=False)
+        axes.set_title(textwrap.fill(label, _TITLE_WIDTH), fontsize=14, pad=12, parse_math=False)
         axes.set_position((0, top - height, 1, height))
         top -= height + 0.2 / len(names)
     figure.savefig(path, dpi=_DPI, facecolor="white", bbox_inches="tight", pad_inches=0.2)
@@ -240,6 +242,7 @@ def with_matplotlib(axes: Axes, surface: pyvista.PolyData, colours: Colormap) ->
 
 
 if __name__ == "__main__":
+    matplotlib.rcdefaults()  # The user's own settings may ask for LaTeX, or for white letters.
     chosen = {"pyvista": with_pyvista, "matplotlib": with_matplotlib}[sys.argv[1]]
     for target, heading, kind, file, draft in json.load(sys.stdin):
         try:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pdeopt.io.convergence import plot_objective, plot_residuals
-from pdeopt.io.report_data import Run, read_run
+from pdeopt.io.report_data import Picture, Run, read_run
 from pdeopt.io.report_style import STYLE
 from pdeopt.io.whole_file import replace_text
 
@@ -22,10 +22,15 @@ _VERDICTS = {
     "iteration_limit": ("Not converged: the iteration limit was reached", "unfinished"),
     "stopped": ("Not converged: stopped by the callback", "unfinished"),
     "interrupted": ("Not converged: interrupted", "unfinished"),
+    "stalled": ("Not converged: no step made progress", "unfinished"),
+    "infeasible": ("Not converged: the constraints could not be met", "bad"),
+    "unbounded": ("Not converged: the control grows without limit", "bad"),
     "state_failed": ("Not converged: the state could not be solved", "bad"),
 }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _ABSENT = "–"
+_SPELLINGS = {"hessian": "Hessian", "kkt": "KKT", "krylov": "Krylov"}
+_COLUMNS = ("Active", "Multiplier", "Value", "Limit")
 
 
 class _Html(str):
@@ -81,7 +86,10 @@ def _convergence(run: Run) -> str:
         _plot("The objective at each iteration", lambda axes: plot_objective(axes, run.history)),
         _plot("The residuals at each iteration", lambda a: plot_residuals(a, run.history, tol)),
     )
-    return _section("Convergence", _tag("div", *plots, class_="columns"))
+    residuals = (run.history.optimality, run.history.infeasibility)
+    has_zeros = any((values == 0).any() and (values > 0).any() for values in residuals)
+    note = _note("A triangle on the lower edge marks a residual of zero.") if has_zeros else ""
+    return _section("Convergence", _tag("div", *plots, class_="columns"), note)
 
 
 def _plot(description: str, draw: "Callable[[Axes], None]") -> str:
@@ -99,22 +107,24 @@ def _plot(description: str, draw: "Callable[[Axes], None]") -> str:
 def _design(run: Run) -> str:
     pictures = _pictures(run, "design", "solid")
     heading = "Design" if run.summary["status"] == "converged" else "Last accepted design"
-    return pictures and _section(heading, pictures)
+    values = [_tag("li", _number(value, ".8g")) for value in run.summary.get("parameters", ())]
+    parameters = values and [_tag("h3", "Parameters"), _tag("ol", *values, start="0")]
+    return _section(heading, pictures, *parameters) if pictures or parameters else ""
 
 
 def _constraints(run: Run) -> str:
-    rows, pictures = run.summary.get("constraints"), _pictures(run, "constraint")
+    rows, pictures = run.summary.get("constraints"), _pictures(run, "constraint", "multiplier")
     if not rows:
         return pictures and _section("Constraints", pictures)
-    names = ("Constraint", "Active", "Multiplier", "Value", "Limit")
+    names = ("Constraint", *_COLUMNS)
     heading = _tag("thead", _tag("tr", *(_tag("th", name) for name in names)))
-    table = _tag("table", heading, _tag("tbody", *map(_constraint, rows)))
+    table = _tag("table", heading, _tag("tbody", *map(_constraint, rows)), class_="limits")
     note = _note(
         "A multiplier is summed over its constraint's entries. It is positive at an upper limit "
         "and negative at a lower one: raising the limit by δ changes the optimum by about "
-        "−multiplier × δ."
+        "−multiplier × δ." + (" Its picture is per unit volume." if pictures else "")
     )
-    return _section("Constraints", _tag("div", table, class_="scrolls"), note, pictures)
+    return _section("Constraints", table, note, pictures)
 
 
 def _constraint(row: Mapping[str, Any]) -> str:
@@ -125,8 +135,10 @@ def _constraint(row: Mapping[str, Any]) -> str:
     least, greatest = _number(row.get("least")), _number(row.get("greatest"))
     value = least if least == greatest else f"{least} to {greatest}"
     limit = _limit(row.get("lower"), row.get("upper"))
-    cells = (count, _number(row.get("multiplier"), ".4g"), value, limit)
-    return _row(row["name"], *cells, class_="active" if active else "inactive")
+    texts = (count, _number(row.get("multiplier"), ".4g"), value, limit)
+    # A narrow page has no room for columns, and shows each cell under its label.
+    cells = (_tag("td", text, data_label=name) for name, text in zip(_COLUMNS, texts, strict=True))
+    return _tag("tr", _tag("th", row["name"]), *cells, class_="active" if active else "inactive")
 
 
 def _limit(lower: float | None, upper: float | None) -> str:
@@ -145,14 +157,16 @@ def _time(run: Run) -> str:
         bar = _tag("td", _tag("div", style=f"width: {share:.1%}"), class_="bar")
         figures = (_tag("td", _duration(timings[name])), _tag("td", f"{share:.0%}"))
         rows.append(_tag("tr", _tag("th", name), bar, *figures))
-    return _section("Where the time went", _tag("table", *rows)) if rows else ""
+    note = _note("On rank 0, without compiling the forms or writing the final output.")
+    return _section("Where the time went", _tag("table", *rows), note) if rows else ""
 
 
 def _facts(run: Run) -> str:
     summary = run.summary
     sizes = {**summary.get("sizes", {}), "MPI ranks": summary.get("ranks")}
+    counts = summary.get("counts", {})
     tables = {
-        "Work": {_words(name): _number(n) for name, n in summary.get("counts", {}).items()},
+        "Work": {_words(name): _number(n) for name, n in counts.items() if n},
         "Size": {_words(name): _number(n) for name, n in sizes.items() if n is not None},
         "Versions": summary.get("versions"),
     }
@@ -165,9 +179,14 @@ def _facts(run: Run) -> str:
 
 
 def _pictures(run: Run, *kinds: str) -> str:
-    # Each picture bears its own title.
-    images = [_image(p.png, "png", p.title) for p in run.pictures if p.kind in kinds]
-    return _tag("div", *(_tag("figure", i) for i in images), class_="columns") if images else ""
+    figures = [_figure(picture) for picture in run.pictures if picture.kind in kinds]
+    return _tag("div", *figures, class_="columns") if figures else ""
+
+
+def _figure(picture: Picture) -> str:
+    # The picture bears its title, but in a font that lacks many scripts.
+    caption = "" if picture.title.isascii() else _tag("figcaption", picture.title)
+    return _tag("figure", _image(picture.png, "png", picture.title), caption)
 
 
 def _image(content: bytes, kind: str, description: str) -> str:
@@ -179,8 +198,8 @@ def _section(heading: str, *content: str, **attributes: str) -> str:
     return _tag("section", _tag("h2", heading), *content, **attributes)
 
 
-def _row(name: str, *cells: str, **attributes: str) -> str:
-    return _tag("tr", _tag("th", name), *(_tag("td", cell) for cell in cells), **attributes)
+def _row(name: str, text: str) -> str:
+    return _tag("tr", _tag("th", name), _tag("td", text))
 
 
 def _note(text: str) -> str:
@@ -200,7 +219,7 @@ def _tag(tag: str, /, *content: str, **attributes: str) -> _Html:
 
 
 def _words(name: str) -> str:
-    return name.replace("_", " ")
+    return " ".join(_SPELLINGS.get(word, word) for word in name.split("_"))
 
 
 def _number(value: float | None, form: str = ".6g") -> str:

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.io.checkpoints import CHECKPOINT_FILES
 from pdeopt.io.convergence import History
 
-NEWEST_FORMAT = 1
+FORMAT_VERSION = 1
+"""Of result.json."""
 
-_PICTURE = re.compile(r"(design|solid|constraint)(?:_([0-9]+))?\.png")
+_PICTURE = re.compile(r"(design|solid|constraint|multiplier)(?:_[0-9]+)?\.png")
 _PNG_START, _PNG_END = b"\x89PNG\r\n\x1a\n", b"IEND\xaeB`\x82"
 
 type _Check = Callable[[Any], bool]
@@ -22,7 +24,7 @@ type _Check = Callable[[Any], bool]
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG file of the folder. Its kind is "design", "solid" or "constraint"."""
+    """A PNG file of the folder. Its kind is "design", "solid", "constraint" or "multiplier"."""
 
     kind: str
     title: str
@@ -44,14 +46,19 @@ def read_run(folder: Path) -> Run:
     if not folder.is_dir():
         cause = "is not a folder" if folder.exists() else "does not exist"
         raise ProblemError(f"{folder} {cause}. Give the output folder of a run.")
+    names = {file.name for file in folder.iterdir()}
+    if "result.json" not in names and any(map(CHECKPOINT_FILES.fullmatch, names)):
+        raise ProblemError(
+            f"The run in {folder} has not ended: it has a checkpoint, and no result.json. If it "
+            "was killed, go on with resume=True (--resume), which writes the report."
+        )
     summary = _read(folder / "result.json", _summary)
-    history = _read(folder / "history.csv", _history)
-    matches = [match for file in folder.iterdir() if (match := _PICTURE.fullmatch(file.name))]
-    pictures = []
-    for match in sorted(matches, key=lambda match: (match[1], int(match[2] or -1))):
-        plain = match[0].removesuffix(".png").replace("_", " ")
-        title = summary.get("pictures", {}).get(match[0], plain)
-        pictures.append(Picture(match[1], title, _read(folder / match[0], _png)))
+    history = _read(folder / "history.csv", lambda text: _history(text, summary.get("iterations")))
+    pictures = [
+        Picture(match[1], title, _read(folder / name, _png))
+        for name, title in summary.get("pictures", {}).items()
+        if name in names and (match := _PICTURE.fullmatch(name))
+    ]
     return Run(folder.resolve().name, summary, history, pictures)
 
 
@@ -97,6 +104,7 @@ _ENTRIES: dict[str, _Check] = {
     **dict.fromkeys(("iterations", "seconds", "ranks"), _number),
     **dict.fromkeys(("counts", "sizes", "timings"), _each(_number)),
     **dict.fromkeys(("versions", "pictures"), _each(_text)),
+    "parameters": lambda values: isinstance(values, list) and all(map(_number, values)),
     "constraints": lambda rows: isinstance(rows, list) and all(map(_constraint, rows)),
 }
 
@@ -105,9 +113,9 @@ def _summary(content: bytes) -> dict[str, Any]:
     found = json.loads(content, parse_constant=lambda _: None)
     if not isinstance(found, dict) or type(version := found.get("format_version")) is not int:
         raise ValueError("it has no format_version, so pdeopt did not write it")
-    if version > NEWEST_FORMAT:
+    if version > FORMAT_VERSION:
         raise ProblemError(
-            f"has format {version}, and this pdeopt reads formats up to {NEWEST_FORMAT}. "
+            f"has format {version}, and this pdeopt reads formats up to {FORMAT_VERSION}. "
             "Upgrade pdeopt."
         )
     summary = {name: found[name] for name in _ENTRIES if found.get(name) is not None}
@@ -119,15 +127,18 @@ def _summary(content: bytes) -> dict[str, Any]:
     return summary
 
 
-def _history(content: bytes) -> History:
+def _history(content: bytes, iterations: float | None) -> History:
     reader = csv.DictReader(io.StringIO(content.decode("utf-8-sig"), newline=""))
     for name in History._fields:
         if name not in (reader.fieldnames or ()):
             raise ValueError(f"it has no column '{name}'")
     try:
-        return History.of([float(row[name]) for name in History._fields] for row in reader)
+        history = History.of([float(row[name]) for name in History._fields] for row in reader)
     except (TypeError, ValueError):
         raise ValueError(f"line {reader.line_num} lacks a number") from None
+    if iterations and (rows := len(history.iteration)) != iterations + 1:
+        raise ValueError(f"it has {rows} rows, and result.json calls for {iterations + 1}")
+    return history
 
 
 def _png(content: bytes) -> bytes:

@@ -1,11 +1,13 @@
 """The output folder of a run."""
 
 import csv
+import io
 import json
 import math
 import os
 import platform
 import re
+import shutil
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,6 +21,7 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -26,22 +29,24 @@ from pdeopt.core.errors import ProblemError, on_root, together
 from pdeopt.fem.solution import SolutionFields
 from pdeopt.io.checkpoints import CHECKPOINT_FILES
 from pdeopt.io.designs import write_design
-from pdeopt.io.fields import write_fields
-from pdeopt.io.pictures import Solid, draw
+from pdeopt.io.fields import field_files, write_fields
+from pdeopt.io.pictures import SCRATCH_PREFIX, Solid, draw
 from pdeopt.io.report import write_report
+from pdeopt.io.report_data import FORMAT_VERSION
 from pdeopt.io.series import SERIES_FILES
 from pdeopt.io.stl import write_stl
 from pdeopt.io.whole_file import replace_text
 from pdeopt.methods.result import Result
 
-FORMAT_VERSION = 1
-
 # Every name that the end of a run may write.
 _RESULTS = re.compile(
     r"(result\.json|history\.csv|report\.html|design\.npz)(\.tmp)?|solid\.(stl|png)"
-    r"|fields(_\d+)?\.(pvtu|\d+\.vtu)|(design(_\d+)?|constraint_\d+)\.png"
+    r"|fields(_\d+)?\.(pvtu|\d+\.vtu)|(design(_\d+)?|(constraint|multiplier)_\d+)\.png"
 )
-_ALWAYS = "result.json", "history.csv", "report.html", "design.npz"
+_ALWAYS = "history.csv", "report.html", "result.json"
+_MOST_PARAMETERS = 200  # that result.json lists
+
+type _Pictures = dict[str, tuple[str, fem.Function | Solid]]
 
 
 class RunFolder:
@@ -89,40 +94,60 @@ class RunFolder:
         fields: SolutionFields | None,
         design: Sequence[Any],
     ) -> None:
-        """Replace any earlier results. The figures go first, as the least likely to fail."""
+        """Replace any earlier results. The figures go first, as the least likely to fail.
+
+        They name the files still to come, so that `overwrite` finds those of a run killed here.
+        """
+        pictures = _pictures(fields) if fields else {}
+        designs = ["design.npz"] if design and result.history else []
+        planned = [*designs, *pictures]
+        if fields is not None:
+            planned += field_files(fields.everything)
+            if fields.solid is not None and fields.solid.function_space.mesh.topology.dim == 3:
+                planned.append("solid.stl")
+        facts = {**facts, "parameters": self._parameters(result, design)}
+
+        def write_figures(files: list[str]) -> None:
+            titles = {name: title for name, (title, _) in pictures.items() if name in files}
+            listing = {"pictures": titles, "files": sorted([*_ALWAYS, *files])}
+            on_root(self._comm, lambda: self._write_figures(result, facts | listing))
+
         self.claim()
         with self.writing("the results"):
             on_root(self._comm, self._remove_results)
-            before = on_root(self._comm, self._stamps)
-            on_root(self._comm, lambda: self._write_figures(result, facts))
-            if design and result.history:
+            write_figures(planned)
+            if designs:
                 write_design(self.path, design, self._comm)
-            titles: dict[str, str] = {}
             if fields is not None:
                 with fields.deformed():
                     is_replicated = fields.comm.size < self._comm.size
-                    write = partial(self._write_fields, fields)
-                    titles = on_root(self._comm, write) if is_replicated else write()
-            self._comm.Barrier()
+                    write = partial(self._write_fields, fields, pictures)
+                    written = on_root(self._comm, write) if is_replicated else write()
+                write_figures([*designs, *(path.name for path in written)])
+            on_root(self._comm, lambda: write_report(self.path))
 
-            def finish() -> None:
-                files = [name for name, _ in self._stamps() - before]
-                self._write_figures(result, {**facts, "pictures": titles, "files": sorted(files)})
-                write_report(self.path)
+    def _parameters(self, result: Result, design: Sequence[Any]) -> list[float | None] | None:
+        """The entries of the design that are in no field, if they are few."""
+        if not result.history:
+            return None
+        if design:
+            parts = [part for part in design if not isinstance(part, fem.Function)]
+        else:
+            parts = self._comm.allgather(result.x[: _MOST_PARAMETERS + 1])
+        if not 0 < sum(map(np.size, parts)) <= _MOST_PARAMETERS:
+            return None
+        return [_finite(value) for part in parts for value in np.ravel(part)]
 
-            on_root(self._comm, finish)
-
-    def _write_fields(self, fields: SolutionFields) -> dict[str, str]:
-        """Gives the title of each picture."""
-        write_fields(self.path, fields.everything)
-        designs = ["design.png", *(f"design_{n}.png" for n in range(1, len(fields.controls)))]
-        pictures: dict[str, tuple[str, fem.Function | Solid]] = {}
-        pictures |= dict(zip(designs, fields.controls.items(), strict=False))
-        pictures |= {f"constraint_{n}.png": named for n, named in fields.constraints.items()}
-        if fields.solid is not None and (solid := self._write_solid(fields.solid)):
-            pictures["solid.png"] = ("solid", solid)
-        draw({self.path / name: named for name, named in pictures.items()})
-        return {name: title for name, (title, _) in pictures.items()}
+    def _write_fields(self, fields: SolutionFields, pictures: _Pictures) -> list[Path]:
+        """Gives the files that were written."""
+        written = write_fields(self.path, fields.everything)
+        wanted = {self.path / name: named for name, named in pictures.items()}
+        if fields.solid is not None:
+            title, _ = wanted.pop(path := self.path / "solid.png")
+            if solid := self._write_solid(fields.solid):
+                wanted[path] = title, solid
+                written += [solid.stl] if solid.stl else []
+        return written + draw(wanted)
 
     def _write_solid(self, density: fem.Function) -> Solid | None:
         """Write the STL of a 3D design, and give what there is to draw."""
@@ -140,9 +165,6 @@ class RunFolder:
         paths = [*self.path.glob("*"), *self.path.glob("design_history/*")]
         names = {path.relative_to(self.path).as_posix(): path for path in sorted(paths)}
         return [path for name, path in names.items() if any(p.fullmatch(name) for p in patterns)]
-
-    def _stamps(self) -> set[tuple[str, int]]:
-        return {(path.name, path.stat().st_mtime_ns) for path in self._named(_RESULTS)}
 
     def _check_writable(self) -> None:
         try:
@@ -169,18 +191,23 @@ class RunFolder:
         return resume and has_checkpoint
 
     def _remove_run(self) -> None:
+        self._remove_results()
         for path in self._named(CHECKPOINT_FILES, SERIES_FILES):
             path.unlink()
-        self._remove_results()
+        with suppress(OSError):  # It is absent, or holds a file of the user's.
+            (self.path / "design_history").rmdir()
 
     def _remove_results(self) -> None:
         """Only those that result.json lists: a user's own picture may have a name like ours."""
-        ours = list(_ALWAYS)
+        ours, summary = list(_ALWAYS), self.path / "result.json"
         with suppress(OSError, ValueError, KeyError, TypeError):
-            ours += json.loads((self.path / "result.json").read_bytes())["files"]
+            ours += json.loads(summary.read_bytes())["files"]
         for path in self._named(_RESULTS):
-            if path.name in ours:
+            if path != summary and (path.name in ours or path.suffix == ".tmp"):
                 path.unlink()
+        summary.unlink(missing_ok=True)  # Last, so that a kill leaves the list of what remains.
+        for scratch in self.path.glob(f"{SCRATCH_PREFIX}*"):
+            shutil.rmtree(scratch, ignore_errors=True)
 
     def _write_figures(self, result: Result, facts: Mapping[str, Any]) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
@@ -190,7 +217,7 @@ class RunFolder:
             "status": result.status.value,
             **{name: getattr(result, name) for name in ("message", "method", "iterations")},
             **{
-                name: value if math.isfinite(value := getattr(result, name)) else None
+                name: _finite(getattr(result, name))
                 for name in ("objective", "optimality", "infeasibility", "seconds")
             },
             "counts": dict(result.counts),
@@ -198,9 +225,27 @@ class RunFolder:
             **facts,
             "versions": _versions(),
         }
+        _write_history(self.path / "history.csv", map(asdict, result.history))
         text = json.dumps(summary, indent=2, allow_nan=False)
         replace_text(self.path / "result.json", text + "\n")
-        _write_history(self.path / "history.csv", map(asdict, result.history))
+
+
+def _pictures(fields: SolutionFields) -> _Pictures:
+    """The title and the subject of each file."""
+    pictures: _Pictures = {}
+    for number, named in enumerate(fields.controls.items()):
+        pictures[f"design_{number}.png" if number else "design.png"] = named
+    if fields.solid is not None:
+        pictures["solid.png"] = "solid", Solid(fields.solid)
+    for number, (name, values) in fields.constraints.items():
+        pictures[f"constraint_{number}.png"] = name, values
+        if (title := f"multiplier of {name}") in fields.everything:
+            pictures[f"multiplier_{number}.png"] = title, fields.everything[title]
+    return pictures
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
 
 
 def _write_history(path: Path, records: Iterable[dict[str, Any]]) -> None:
@@ -209,10 +254,15 @@ def _write_history(path: Path, records: Iterable[dict[str, Any]]) -> None:
     columns = dict.fromkeys(
         [*leading, *(name for row in rows for name in row if name != "details")]
     )
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, columns, extrasaction="ignore")
-        writer.writeheader()
-        writer.writerows(rows)
+    writer = csv.DictWriter(text := io.StringIO(), columns, extrasaction="ignore")
+    writer.writerow({name: _as_text(name) for name in columns})
+    writer.writerows(rows)
+    replace_text(path, text.getvalue())
+
+
+def _as_text(name: str) -> str:
+    """With an apostrophe before what a spreadsheet would take for a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def _versions() -> dict[str, str]:
