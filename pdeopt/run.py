@@ -95,8 +95,8 @@ class Run:
 
     def finish(self, result: Result, tol: float) -> Result:
         """Report the result, and give it its pictures."""
-        (u, multipliers), model = result._flat, self._model
-        self._last = Design(result.x, u, multipliers)
+        self._last = design = result._design
+        u, multipliers, model = design.u, design.multipliers, self._model
         if self._table:
             self._table.verdict(result)
         facts: dict[str, Any] = {"tol": float(tol), "ranks": self._layout.comm.size}
@@ -106,7 +106,9 @@ class Run:
             if result.history:
                 source = self._source
                 names = source._constraint_names() if source else field_names(model.limits)
-                facts["constraints"] = activity(model, result.x, u, multipliers, names)
+                facts["constraints"] = activity(
+                    model, result.x, u, multipliers, design.constraint_units, names
+                )
             model.keep(result.x, u)
 
         fields = self._fields(multipliers) if result.history else None
@@ -116,7 +118,7 @@ class Run:
             journal.frame(result.iterations, fields)
             if self._table:
                 self._table.note(f"The results are in {folder.path}.")
-        return replace(result, _flat=None, _plotter=Plotter(fields, tol))
+        return replace(result, _design=None, _plotter=Plotter(fields, tol))
 
     def _fields(self, multipliers: Array) -> SolutionFields | None:
         source = self._source

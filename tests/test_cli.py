@@ -64,6 +64,16 @@ def test_an_earlier_run_is_replaced_only_on_request(command):
     assert result_in("out")["optimality"] <= 1e-8
 
 
+def test_a_run_resumes_and_starts_another(command, without_pictures):
+    arguments = ("run", *SHEET, "--quiet", "--resume", "--output")
+    assert command(*arguments, "out", "--max-iterations", "2").returncode == 1
+    first_rows = Path("out/history.csv").read_text()
+    assert command(*arguments, "out").returncode == 0
+    assert Path("out/history.csv").read_text().startswith(first_rows)
+    assert command(*arguments, "next", "--start-from", "out", "--max-iterations", "0").returncode
+    assert result_in("next")["objective"] == pytest.approx(result_in("out")["objective"], rel=0.05)
+
+
 @pytest.mark.parametrize("options", [(), ("--quiet",)])
 def test_an_unconverged_run_says_why_once(command, options):
     run = command("run", *SHEET, "--max-iterations", "1", *options)

@@ -10,6 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from problems import COMM, heated, on_root, solve
+from scipy.optimize import rosen, rosen_der
 
 import pdeopt as po
 from pdeopt.io.archive import read_archive, write_archive
@@ -229,3 +230,12 @@ def test_the_result_lists_what_is_active(shared_tmp_path):
     assert stress["active"] >= COMM.allreduce(np.sum(result.multipliers[0] > 1e-5)) > 50
     assert bounds["active"] == COMM.allreduce(np.sum(result.x < 1.05 * problem.bounds[0]))
     assert sum(summary["timings"].values()) == pytest.approx(result.seconds, rel=0.05)
+
+
+def test_a_limit_of_zero_is_active_within_its_own_unit(shared_tmp_path):
+    disc = {"type": "ineq", "fun": lambda x: 1e4 * (1 - x @ x), "jac": lambda x: -2e4 * x}
+    far = {"type": "ineq", "fun": lambda x: 1e-9 * (5 - x[0])}
+    model = po.from_scipy(rosen, [0, 0], jac=rosen_der, constraints=[disc, far])
+    solve(model, output=(folder := shared_tmp_path / str(COMM.rank)))
+    rows = json.loads((folder / "result.json").read_text())["constraints"]
+    assert sum(row["active"] for row in rows) == 1

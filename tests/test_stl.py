@@ -270,12 +270,12 @@ def run_folder(shared_tmp_path):
     figures = dict.fromkeys(
         ["objective", "optimality", "infeasibility", "iterations", "seconds"], 0
     )
-    blanks = dict.fromkeys(["message", "method", "counts", "x", "multipliers", "history"], ())
-    result = Result(status=Status.CONVERGED, **figures, **blanks)
+    blanks = dict.fromkeys(["counts", "x", "multipliers", "history"], ())
+    result = Result(status=Status.CONVERGED, message="", method="", **figures, **blanks)
 
     def write(solid):
         fields = SolutionFields({}, {}, {"density": solid}, solid)
-        RunFolder(shared_tmp_path, COMM, overwrite=True).write(result, {}, fields)
+        RunFolder(shared_tmp_path, COMM, overwrite=True).write(result, {}, fields, [])
         return on_root(COMM, lambda: {path.name for path in shared_tmp_path.glob("solid.*")})
 
     return write

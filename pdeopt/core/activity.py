@@ -9,7 +9,7 @@ from pdeopt.core.box import Box
 from pdeopt.core.model import Model
 from pdeopt.linalg.layout import Array, Mask
 
-_NEAR = 1e-3  # An entry is active within this share of its field's size from a limit.
+_NEAR = 1e-3  # An entry is active within this share of its unit from a limit.
 
 
 def field_names(limits: Box) -> list[str]:
@@ -19,11 +19,11 @@ def field_names(limits: Box) -> list[str]:
 
 
 def activity(
-    model: Model, x: Array, u: Array, multipliers: Array, names: Sequence[str]
+    model: Model, x: Array, u: Array, multipliers: Array, units: Array, names: Sequence[str]
 ) -> list[dict[str, Any]]:
     """The rows. Fields of c beyond those that have names are left out. Collective."""
     limits, values, layout, rows = model.limits, model.constraints(x, u), model.limits.layout, []
-    is_active = _is_active(limits, values)
+    is_active = _is_active(limits, values, units)
     for number, name in enumerate(names):
         field = (limits.groups == number) & limits.is_limited
         extremes = {
@@ -39,13 +39,14 @@ def activity(
 
     is_bounded = model.bounds.is_free & model.bounds.is_limited
     if size := int(layout.sum(is_bounded)):
-        active = int(layout.sum(is_bounded & _is_active(model.bounds, x)))
+        box = model.bounds
+        sizes = np.maximum(abs(x), _NEAR) if box.fields is None else box.units(x)
+        active = int(layout.sum(is_bounded & _is_active(box, x, sizes)))
         nothing = dict.fromkeys(("least", "greatest", "lower", "upper", "multiplier"))
         rows.append({"name": "bounds of the control", "size": size, "active": active, **nothing})
     return rows
 
 
-def _is_active(box: Box, values: Array) -> Mask:
-    sizes = box.units(values) if box.fields is not None else np.maximum(abs(values), _NEAR)
+def _is_active(box: Box, values: Array, sizes: Array) -> Mask:
     margin = _NEAR * np.minimum(sizes, box.upper - box.lower)
     return (values <= box.lower + margin) | (values >= box.upper - margin)

@@ -23,6 +23,7 @@ class ScaledModel(Model):
 
     Attributes:
         units: Those of the start, after scaling.
+        constraint_units: What a scaled constraint's one is in the user's units.
     """
 
     def __init__(self, model: Model, units: Units) -> None:
@@ -32,7 +33,7 @@ class ScaledModel(Model):
         self._x_unit = units.control * free
         self._per_x = free / units.control
         self._per_f = 1 / units.variation
-        self._per_c = limited / units.constraints
+        self._per_c, self.constraint_units = limited / units.constraints, units.constraints
 
         self.units = Units(
             np.ones(len(free)), 1.0, np.ones(len(limited)), self._per_c * units.slopes

@@ -105,7 +105,7 @@ def run(
         x=design.x,
         multipliers=model.per_constraint(design.multipliers),
         history=history,
-        _flat=(design.u, design.multipliers),
+        _design=design,
     )
 
 

@@ -26,6 +26,7 @@ class Design:
     objective: float = np.nan
     residuals: Residuals = Residuals(np.nan, np.nan, np.nan)  # noqa: RUF009
     verdict: Status | None = None
+    constraint_units: Array | None = None
 
 
 class Judge:
@@ -59,7 +60,8 @@ class Judge:
             model.multipliers(iterate.multipliers),
             model.value(point.objective),
         )
-        return Design(model.control(point.x), point.u, multipliers, objective, residuals, verdict)
+        x, units = model.control(point.x), model.constraint_units * self._units.constraints
+        return Design(x, point.u, multipliers, objective, residuals, verdict, units)
 
     def obstacle(self, iterate: Iterate) -> StateSolveError | None:
         """The state's failure just downhill of an iterate, which would explain a standstill."""

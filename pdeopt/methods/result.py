@@ -79,7 +79,7 @@ class Result:
     x: Array = field(repr=False)
     multipliers: Any = field(repr=False)
     history: Sequence[Record] = field(repr=False)
-    _flat: Any = field(default=None, repr=False)  # u and λ, as the Model has them.
+    _design: Any = field(default=None, repr=False)  # The driver's, with u and λ.
     # Set by `minimize`: this layer knows neither meshes nor pictures.
     _plotter: "Callable[[Result], Figure] | None" = field(default=None, repr=False, compare=False)
 
