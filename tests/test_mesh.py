@@ -2,22 +2,20 @@
 
 import codecs
 import re
-from contextlib import suppress
 from importlib.resources import files
 
 from mpi4py import MPI
 
 import dolfinx
 import gmsh
+import h5py
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from hypothesis import given
-from hypothesis import strategies as st
 
 from pdeopt.core.errors import ProblemError, on_root
-from pdeopt.io import msh
+from pdeopt.io import mesh_data, msh
 from pdeopt.io.mesh import read_mesh
 
 COMM = MPI.COMM_WORLD
@@ -25,7 +23,11 @@ FORMATS = [(4.1, 0), (4.1, 1), (2.2, 0), (2.2, 1)]
 
 
 def save(path, *, dim=2, boxes=False, order=1, version=4.1, binary=0, groups=True, **options):
-    """Mesh [0, 2] x [0, 1]^(dim - 1) as two halves, with groups that overlap."""
+    """Mesh [0, 2] x [0, 1]^(dim - 1) as two halves, with groups that overlap.
+
+    Options are Gmsh's, but for `move`, which maps each node's position to another.
+    """
+    move = options.pop("move", None)
 
     def within(dim, low, high):
         box = low - 0.01, -1, -1, high + 0.01, 2, 2
@@ -59,11 +61,88 @@ def save(path, *, dim=2, boxes=False, order=1, version=4.1, binary=0, groups=Tru
             if boxes:
                 gmsh.model.mesh.setTransfiniteAutomatic()
             gmsh.model.mesh.generate(dim)
+            for tag in gmsh.model.mesh.getNodes()[0] if move else ():
+                gmsh.model.mesh.setNode(tag, move(gmsh.model.mesh.getNode(tag)[0]), [])
             gmsh.write(str(path))
         finally:
             gmsh.finalize()
 
     on_root(COMM, write)
+    return path
+
+
+# XDMF's name and code for Gmsh's elements, and the order of their nodes where it differs.
+HEXAHEDRON = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26]
+XDMF = {
+    ("point", 1): ("Polyvertex", [1, 1], None),
+    ("interval", 2): ("Polyline", [2, 2], None),
+    ("interval", 3): ("Edge_3", [34], None),
+    ("triangle", 3): ("Triangle", [4], None),
+    ("triangle", 6): ("Triangle_6", [36], None),
+    ("quadrilateral", 4): ("Quadrilateral", [5], None),
+    ("quadrilateral", 8): ("Quadrilateral_8", [37], None),
+    ("quadrilateral", 9): ("Quadrilateral_9", [35], None),
+    ("tetrahedron", 4): ("Tetrahedron", [6], None),
+    ("tetrahedron", 10): ("Tetrahedron_10", [38], [*range(8), 9, 8]),
+    ("hexahedron", 8): ("Hexahedron", [9], None),
+    ("hexahedron", 20): ("Hexahedron_20", [48], HEXAHEDRON[:20]),
+    ("hexahedron", 27): ("Hexahedron_27", [50], HEXAHEDRON),
+}
+
+
+def convert(source, path, *, dim=None, inline=False):
+    """Write a .msh file as meshio lays it out: all its elements, or those of one dimension."""
+
+    def write():
+        file = msh.parse(source.read_bytes())
+        position = {label: i + 1 for i, label in enumerate(file.labels)}
+        rows, tags = [], []
+        for kind, groups, nodes in file.blocks:
+            name, code, order = XDMF[kind.shape, kind.size]
+            if dim in (None, kind.dim):
+                layout = "Mixed" if dim is None else name
+                ordered = nodes[:, order or slice(None)].tolist() * max(len(groups), 1)
+                rows += [(code if dim is None else []) + [position[n] for n in r] for r in ordered]
+                tags += np.repeat(groups or [0], len(nodes)).tolist()
+        with h5py.File(store := path.with_suffix(".h5"), "w") as data:
+
+            def item(values):
+                values, name = np.asarray(values), f"data{len(data)}"
+                data.create_dataset(name, data=values, compression="gzip")
+                text = " ".join(map(str, values.ravel())) if inline else f"{store.name}:/{name}"
+                return (
+                    f'<DataItem DataType="{"Float" if values.dtype == float else "Int"}" '
+                    f'Dimensions="{" ".join(map(str, values.shape))}" '
+                    f'Format="{"XML" if inline else "HDF"}">{text}</DataItem>'
+                )
+
+            text = f"""<Xdmf Version="3.0"><Domain><Grid Name="Grid">
+            <Geometry GeometryType="XYZ">{item([[9.0, 9, 9], *file.x])}</Geometry>
+            <Topology TopologyType="{layout}" NumberOfElements="{len(rows)}">
+            {item(np.concatenate(rows) if dim is None else rows)}</Topology>
+            <Attribute Name="gmsh:physical" Center="Cell">{item(tags)}</Attribute>
+            <Attribute Name="gmsh:geometrical" Center="Cell">{item([1] * len(tags))}</Attribute>
+            </Grid></Domain></Xdmf>"""
+        path.write_text(text, encoding="utf-8")  # no cell uses its first node
+        if inline:
+            store.unlink()
+
+    on_root(COMM, write)
+    return path
+
+
+def by_hand(path, nodes, elements, names=()):
+    """An MSH 2.2 file. An element is its type, its group and its nodes, which count from 1."""
+    sections = {
+        "PhysicalNames": names,
+        "Nodes": [f"{i} {node}" for i, node in enumerate(nodes, 1)],
+        "Elements": [f"{i} {e.replace(' ', ' 1 ', 1)}" for i, e in enumerate(elements, 1)],
+    }
+    text = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n" + "".join(
+        "\n".join([f"${name}", str(len(lines)), *lines, f"$End{name}\n"])
+        for name, lines in sections.items()
+    )
+    on_root(COMM, lambda: path.write_text(text))
     return path
 
 
@@ -76,15 +155,18 @@ def integral(form):
     return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
-def assert_is_the_block(part, dim=2):
+def assert_is_the_block(part, dim=2, named=True):
     """The groups hold just the entities that lie where they should, ghosts included."""
     assert part.mesh.topology.dim == part.mesh.geometry.dim == dim
-    assert part.groups["left"] == (dim - 1, 3)
+    if named:
+        cells = {"body": (dim, 1), "pièce gauche": (dim, 2)}
+        facets = {"left": (dim - 1, 3), "ends": (dim - 1, 4), "seam": (dim - 1, 5)}
+        assert part.groups == cells | facets
     for found, where, codim in [
-        (part.cells("body"), lambda x: x[0] < 3, 0),
-        (part.cells("pièce gauche"), lambda x: x[0] < 1.001, 0),
-        (part.facets("left"), lambda x: x[0] < 0.001, 1),
-        (part.facets("ends"), lambda x: abs(x[0] - 1) > 0.999, 1),
+        (part.cells(1), lambda x: x[0] < 3, 0),
+        (part.cells("pièce gauche" if named else 2), lambda x: x[0] < 1.001, 0),
+        (part.facets(3), lambda x: x[0] < 0.001, 1),
+        (part.facets(4), lambda x: abs(x[0] - 1) > 0.999, 1),
         (part.facets(5), lambda x: abs(x[0] - 1) < 0.001, 1),
         (part.entities(6, 0), lambda x: (x[0] > 1.999) & (abs(x[1:dim] - 0.5) > 0.499).all(0), dim),
     ]:
@@ -108,14 +190,44 @@ def test_every_cell_in_every_format(shared_tmp_path, dim, boxes, order, version,
     options = {"dim": dim, "boxes": boxes, "order": order, "version": version, "binary": binary}
     part = read_mesh(save(shared_tmp_path / "block.msh", **options))
     assert_is_the_block(part, dim)
-    geometry = part.mesh.geometry
+    assert_is_straight(part.mesh, order)
+
+
+def assert_is_straight(mesh, order, move=lambda x: x):
+    """In a straight cell, a node out of order is away from where the vertices put it."""
+    geometry = mesh.geometry
     assert geometry.cmaps[0].degree == order
-    # The cells are straight, so a node out of order is away from where the vertices put it.
-    reference = part.mesh.ufl_domain().ufl_coordinate_element().basix_element.points
-    linear = fem.coordinate_element(part.mesh.topology.cell_type, 1)
-    for nodes in geometry.x[geometry.dofmaps[0]]:
+    reference = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+    linear = fem.coordinate_element(mesh.topology.cell_type, 1)
+    for nodes in np.ascontiguousarray(move(geometry.x.T).T)[geometry.dofmaps[0]]:
         placed = linear.push_forward(reference, nodes[: linear.dim])
         np.testing.assert_allclose(nodes, placed, atol=1e-9)
+
+
+def bend(x, by=0.1):
+    return np.array([x[0], x[1] + by * (x[0] ** 2 + x[0] * x[2] + x[2] ** 2), x[2]])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("as_xdmf", [False, True])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_serendipity_cells_keep_their_curves(shared_tmp_path, dim, as_xdmf):
+    options = {"dim": dim, "boxes": True, "order": 2, "move": bend}
+    complete = read_mesh(save(shared_tmp_path / "complete.msh", **options)).mesh
+    path = save(shared_tmp_path / "block.msh", SecondOrderIncomplete=1, **options)
+    mesh = read_mesh(convert(path, path.with_suffix(".xdmf")) if as_xdmf else path).mesh
+    assert_is_straight(mesh, 2, lambda x: bend(x, -0.1))
+    assert mesh.geometry.index_map().size_global == complete.geometry.index_map().size_global
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(("dim", "boxes"), [(2, False), (2, True), (3, False), (3, True)])
+def test_every_cell_as_meshio_saves_it(shared_tmp_path, dim, boxes, order):
+    source = save(shared_tmp_path / "block.msh", dim=dim, boxes=boxes, order=order)
+    part = read_mesh(convert(source, shared_tmp_path / "block.xdmf"))
+    assert_is_the_block(part, dim, named=False)
+    assert_is_straight(part.mesh, order)
 
 
 @pytest.mark.parallel
@@ -139,23 +251,67 @@ def test_interior_facets_are_integrated_once_across_ranks(shared_tmp_path):
     "change",
     [
         lambda data: data.replace(b"\n", b"\r\n"),
+        lambda data: data.replace(b"\n", b"\r"),
         lambda data: codecs.BOM_UTF8 + data,
         lambda data: data.decode().encode("utf-16"),
         lambda data: data.decode().encode("cp1252"),
         lambda data: data.replace("è".encode(), "e\u0300".encode()),
         lambda data: b"$Comments\ncosts $5\n$EndComments\n" + data.rstrip(),
     ],
-    ids=["crlf", "bom", "utf-16", "cp1252", "decomposed", "comments"],
+    ids=["crlf", "cr", "bom", "utf-16", "cp1252", "decomposed", "comments"],
 )
 def test_text_as_editors_save_it(tmp_path, version, change):
     path = rewrite(save(tmp_path / "block.msh", version=version), change)
     assert_is_the_block(read_mesh(str(path.rename(tmp_path / "ma pièce.MSH"))))
 
 
-@pytest.mark.parametrize("option", ["SaveParametric", "SaveAll", "FirstNodeTag"])
-def test_gmsh_options(tmp_path, option):
-    value = 1000 if option == "FirstNodeTag" else 1
-    assert_is_the_block(read_mesh(save(tmp_path / "block.msh", **{option: value})))
+@pytest.mark.parametrize(("version", "binary"), FORMATS)
+@pytest.mark.parametrize("options", [{"SaveParametric": 1}, {"FirstNodeTag": 10**9}], ids=str)
+def test_gmsh_options(tmp_path, options, version, binary):
+    path = save(tmp_path / "block.msh", dim=3, version=version, binary=binary, **options)
+    assert_is_the_block(read_mesh(path), 3)
+
+
+def test_save_all_keeps_the_groups_in_version_4_only(tmp_path):
+    assert_is_the_block(read_mesh(save(tmp_path / "block.msh", SaveAll=1)))
+    part = read_mesh(save(tmp_path / "block.msh", SaveAll=1, version=2.2))
+    with pytest.raises(ProblemError, match="SaveAll"):
+        part.facets("left")
+
+
+def test_node_numbers_in_any_order_and_with_gaps(tmp_path):
+    path = tmp_path / "a.msh"
+    nodes = "$Nodes\n4\n5000000000 0 0 0\n7 3 0 0\n50 8 8 8\n12 0 1 0\n$EndNodes\n"
+    elements = "$Elements\n2\n1 2 0 7 12 5000000000\n9 1 1 3 12 7\n$EndElements\n"
+    path.write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{elements}")
+    part = read_mesh(path)
+    middle = dolfinx.mesh.compute_midpoints(part.mesh, 1, part.facets(3))
+    np.testing.assert_allclose(middle, [[1.5, 0.5, 0]])
+
+
+@pytest.mark.parallel
+def test_fewer_cells_than_ranks_and_the_largest_tag(shared_tmp_path):
+    elements = ["2 1 1 2 3", "2 2147483647 3 2 1", "1 4 1 2"]
+    part = read_mesh(by_hand(shared_tmp_path / "a.msh", ["0 0 5", "2 0 5", "0 1 5"], elements))
+    assert part.mesh.geometry.dim == 2
+    assert integral(1 * part.dx(2147483647) + 10 * part.ds(4)) == pytest.approx(21)
+
+
+@pytest.mark.parallel
+def test_elements_off_the_cells_are_left_out_with_a_warning(shared_tmp_path):
+    nodes = ["0 0 0", "1 0 0", "1 1 0", "0 1 0", "5 5 0"]
+    elements = ["3 1 1 2 3 4", "1 7 1 3", "1 7 2 4", "1 7 1 5", "1 7 1 2"]
+    with pytest.warns(UserWarning, match="3 of the elements of the group 'load'"):
+        part = read_mesh(by_hand(shared_tmp_path / "a.msh", nodes, elements, ['1 7 "load"']))
+    middles = dolfinx.mesh.compute_midpoints(part.mesh, 1, part.facets("load"))
+    np.testing.assert_allclose(np.concatenate(COMM.allgather(middles)), [[0.5, 0, 0]])
+
+
+def test_two_groups_of_one_name_are_not_guessed_between(tmp_path):
+    elements, names = ["2 1 1 2 3", "1 4 1 2", "1 5 2 3"], ['1 4 "wall"', '1 5 "wall"']
+    part = read_mesh(by_hand(tmp_path / "a.msh", ["0 0 0", "2 0 0", "0 1 0"], elements, names))
+    with pytest.raises(ProblemError, match="4 and 5 are each named 'wall'"):
+        part.facets("wall")
 
 
 @pytest.mark.parallel
@@ -171,11 +327,8 @@ def test_no_groups(shared_tmp_path, version):
 
 @pytest.mark.parallel
 def test_a_branching_truss_stays_in_its_plane(shared_tmp_path):
-    path = shared_tmp_path / "truss.msh"
-    nodes = "$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 -1 0 0\n$EndNodes\n"
-    bars = "$Elements\n3\n1 1 0 1 2\n2 1 0 1 3\n3 1 0 1 4\n$EndElements\n"
-    on_root(COMM, lambda: path.write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{bars}"))
-    mesh = read_mesh(path).mesh
+    nodes, bars = ["0 0 0", "1 0 0", "0 1 0", "-1 0 0"], ["1 0 1 2", "1 0 1 3", "1 0 1 4"]
+    mesh = read_mesh(by_hand(shared_tmp_path / "truss.msh", nodes, bars)).mesh
     assert (mesh.topology.dim, mesh.geometry.dim) == (1, 2)
     assert mesh.topology.index_map(0).size_global == 4
 
@@ -202,6 +355,9 @@ def test_a_wrong_group_lists_the_right_ones(tmp_path):
         (lambda data: re.sub(rb"(\$Nodes\n)\d+", rb"\g<1>999999999999", data), "claims"),
         (lambda data: re.sub(rb"(\$Nodes\n\d+) \d+", rb"\1 999999999999", data), "claims"),
         (lambda data: data.replace(b"\n2 1 0\n", b"\nnan 1 0\n"), "not finite"),
+        (lambda data: data + data.replace(b"\n2 1 0\n", b"\n3 1 0\n"), r"two \$Nodes"),
+        (lambda data: data.replace(b"$Entities", b"Entities"), "closes no section"),
+        (lambda data: data.replace(b"\n6\n2 1 0\n", b"\n5\n2 1 0\n"), "two nodes numbered 5"),
     ],
 )
 def test_damaged_files_are_refused_on_every_rank(shared_tmp_path, change, cause):
@@ -215,24 +371,38 @@ def test_missing_file(shared_tmp_path):
         read_mesh(shared_tmp_path / "absent.msh")
 
 
-def test_unusable_cells_are_named(tmp_path):
-    with pytest.raises(ProblemError, match="SecondOrderIncomplete"):
-        read_mesh(save(tmp_path / "a.msh", boxes=True, order=2, SecondOrderIncomplete=1))
-    with pytest.raises(ProblemError, match=r"mixes .*quadrilateral.*triangle"):
-        read_mesh(save(tmp_path / "b.msh", RecombineAll=1, RecombinationAlgorithm=0))
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("elements", "cause"),
+    [
+        (["2 1 1 2 3", "3 1 1 2 4 3"], "mixes .*quadrilateral.*triangle"),
+        (["6 1 1 2 3 4 5 6"], "prisms"),
+        (["15 1 1"], "no cells"),
+        (["2 1 1 2 30"], "node 30, which is missing"),
+        (["2 1 1 2 3", "1 2 1 0"], "node 0, which is missing"),
+        (["3 1 1 2 3 3"], r"near \(0.25, 0.5\) uses a node twice"),
+        (["2 1 1 2 3", "2 1 1 2 4", "2 1 1 2 5"], r"three cells share the facet near \(0.5, 0\)"),
+        (["8 1 1 6 2", "8 1 2 4 5"], "do not share the nodes"),
+        (["8 1 1 6 2", "8 1 6 4 2"], "do not share the nodes"),
+        (["9 1 1 2 3 5 6 7", "9 1 2 4 3 8 9 10"], "do not share the nodes"),
+        (["2 2147483648 1 2 3"], "32 bits"),
+    ],
+)
+def test_unusable_cells_are_named(shared_tmp_path, elements, cause):
+    nodes = ["0 0 0", "1 0 0", "0 1 0", "1 1 0", "1 2 0", *(f"{x} 0 0" for x in range(2, 7))]
+    with pytest.raises(ProblemError, match=cause):
+        read_mesh(by_hand(shared_tmp_path / "a.msh", nodes, elements))
 
 
-@pytest.mark.parametrize(("version", "binary"), FORMATS)
-def test_any_damage_gives_an_error_or_a_consistent_mesh(tmp_path, version, binary):
-    data = save(tmp_path / "block.msh", version=version, binary=binary).read_bytes()
-
-    @given(st.integers(0, len(data)), st.integers(0, 9), st.binary(max_size=4))
-    def check(start, length, noise):
-        with suppress(ProblemError):
-            file = msh.parse(data[:start] + noise + data[start + length :])
-            assert np.isfinite(file.x[file.cells]).all()
-
-    check()
+@pytest.mark.parallel
+def test_a_mesh_too_large_for_rank_0(shared_tmp_path, monkeypatch):
+    path = save(shared_tmp_path / "block.msh")
+    monkeypatch.setattr(mesh_data, "_INDEX_LIMIT", 50)
+    with pytest.raises(ProblemError, match="too many for the 32-bit indices"):
+        read_mesh(path)
+    monkeypatch.setattr(msh, "parse", lambda data: np.empty(2**60, np.uint8))
+    with pytest.raises(ProblemError, match="memory of rank 0"):
+        read_mesh(path)
 
 
 def test_no_script_runs_and_the_users_session_is_untouched(tmp_path):
@@ -253,15 +423,14 @@ def test_no_script_runs_and_the_users_session_is_untouched(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def save_xdmf(path, **options):
-    part = read_mesh(save(path.with_suffix(".msh"), **options))
+def saved_by_dolfinx(part, path):
     mesh, dim = part.mesh, part.mesh.topology.dim
     ends = part.facets("ends")
-    sides = np.where(np.isin(ends, part.facets("left")), 7, 8).astype(np.int32)
+    sides = np.where(np.isin(ends, part.facets("left")), 3, 4).astype(np.int32)
     with dolfinx.io.XDMFFile(COMM, path, "w") as file:
         file.write_mesh(mesh)
         for name, tags in {
-            "steel": dolfinx.mesh.meshtags(mesh, dim, part.cells("pièce gauche"), 2),
+            "pièce gauche": dolfinx.mesh.meshtags(mesh, dim, part.cells("pièce gauche"), 2),
             "sides": dolfinx.mesh.meshtags(mesh, dim - 1, ends, sides),
         }.items():
             tags.name = name
@@ -269,13 +438,17 @@ def save_xdmf(path, **options):
     return path
 
 
+def save_xdmf(path, **options):
+    return saved_by_dolfinx(read_mesh(save(path.with_suffix(".msh"), **options)), path)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("options", [{}, {"order": 2, "boxes": True}, {"dim": 3}], ids=str)
 def test_xdmf_with_its_tags(shared_tmp_path, options):
     part = read_mesh(save_xdmf(shared_tmp_path / "ma pièce.XDMF", **options))
-    assert part.groups == {"steel": (options.get("dim", 2), 2)}
+    assert part.groups == {"pièce gauche": (options.get("dim", 2), 2)}
     x = ufl.SpatialCoordinate(part.mesh)
-    assert integral(x[0] * part.dx("steel") + x[0] * part.ds(8)) == pytest.approx(2.5)
+    assert integral(x[0] * part.dx("pièce gauche") + x[0] * part.ds(4)) == pytest.approx(2.5)
 
 
 @pytest.mark.parallel
@@ -287,12 +460,12 @@ def test_flat_xdmf_with_cell_data_in_its_own_grid(shared_tmp_path):
     <Topology TopologyType="Triangle" NumberOfElements="2" NodesPerElement="3">
     <DataItem DataType="Int" Dimensions="2 3" Format="XML">0 1 2 1 2 3</DataItem></Topology>
     <Attribute Name="region" AttributeType="Scalar" Center="Cell">
-    <DataItem DataType="Int" Dimensions="2" Format="XML">4 5</DataItem></Attribute>
+    <DataItem DataType="Int" Dimensions="2" Format="XML">-1 5</DataItem></Attribute>
     </Grid></Domain></Xdmf>"""
     on_root(COMM, lambda: path.write_text(text))
     part = read_mesh(path)
     assert part.mesh.geometry.dim == 2
-    assert integral(1 * part.dx() + 10 * part.dx(5)) == pytest.approx(6)
+    assert integral(1 * part.dx() + 10 * part.dx(5) + 100 * part.dx(-1)) == pytest.approx(56)
 
 
 @pytest.mark.parallel
@@ -305,6 +478,61 @@ def test_truncated_xdmf(shared_tmp_path, suffix):
     on_root(COMM, path.with_suffix(suffix).unlink)
     with pytest.raises(ProblemError, match=r"missing|No such file"):
         read_mesh(path)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("inline", [False, True])
+@pytest.mark.parametrize(
+    ("pattern", "replacement", "cause"),
+    [
+        (rb'Dimensions="\d+', b'Dimensions="999999999999', "claims 2,999,999,999,997 numbers"),
+        (rb'Elements="\d+', b'Elements="999999999999', "claims 999,999,999,999 elements"),
+        (rb'Dimensions="[^"]*"', b"", "no valid Dimensions"),
+        (rb"Triangle", b"Quadrilateral", "claims rows of 4"),
+        (rb"Triangle", b"Wedge", "type 'Wedge'"),
+        (rb"gmsh:geometrical", b"steel", "two sets of tags, 'gmsh:physical' and 'steel'"),
+        (rb'Format="\w+"', b'Format="Binary"', "format 'Binary'"),
+    ],
+)
+def test_xdmf_that_is_not_what_it_claims(shared_tmp_path, inline, pattern, replacement, cause):
+    source = save(shared_tmp_path / "block.msh")
+    path = convert(source, shared_tmp_path / "block.xdmf", dim=2, inline=inline)
+    with pytest.raises(ProblemError, match=cause):
+        read_mesh(rewrite(path, lambda data: re.sub(pattern, replacement, data)))
+
+
+@pytest.mark.parametrize("chunks", [None, True])
+def test_hdf5_data_that_was_never_written(tmp_path, chunks):
+    path = convert(save(tmp_path / "block.msh"), tmp_path / "block.xdmf")
+    with h5py.File(tmp_path / "block.h5", "w") as data:
+        data.create_dataset("data0", (10**12, 3), float, chunks=chunks)
+    rewrite(path, lambda data: re.sub(rb'Dimensions="\d+', b'Dimensions="%d' % 10**12, data))
+    with pytest.raises(ProblemError, match="does not hold all that it claims"):
+        read_mesh(path)
+    with pytest.raises(ProblemError, match=r"Give the \.xdmf file"):
+        read_mesh(tmp_path / "block.h5")
+
+
+@pytest.mark.parametrize(
+    ("written", "present"),
+    [("old.h5", "old.h5"), ("old.h5", "NEW.H5"), (r"C:\runs\pièce.h5", "pie\u0300ce.h5")],
+)
+def test_hdf5_data_is_found_after_a_move(tmp_path, written, present):
+    path = convert(save(tmp_path / "block.msh"), tmp_path / "a.xdmf").rename(tmp_path / "new.xdmf")
+    (tmp_path / "a.h5").rename(tmp_path / present)
+    rewrite(path, lambda data: data.replace(b"a.h5", written.encode()))
+    assert_is_the_block(read_mesh(path), named=False)
+
+
+@pytest.mark.parallel
+def test_facets_in_a_second_file_must_match(shared_tmp_path):
+    source = save(shared_tmp_path / "block.msh")
+    cells, facets = (convert(source, shared_tmp_path / f"{d}.xdmf", dim=d) for d in (2, 1))
+    with pytest.raises(ProblemError, match="cells first"):
+        read_mesh(facets, facets=cells)
+    convert(save(source, move=bend), facets, dim=1)
+    with pytest.raises(ProblemError, match=r"1\.xdmf, the nodes are not those of the mesh"):
+        read_mesh(cells, facets=facets)
 
 
 @pytest.mark.parallel

@@ -5,72 +5,56 @@ file beside a mesh, trusts the counts in a header, shares one session with the u
 OpenGL libraries that a cluster may lack.
 """
 
-import codecs
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
+import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.io import mesh_text
+from pdeopt.io.mesh_data import (
+    KINDS,
+    Block,
+    Contents,
+    Indices,
+    Kind,
+    Points,
+    positions,
+    unsupported,
+)
+from pdeopt.io.part import Group
 
-type Nodes = NDArray[np.int64]  # a row of nodes for each element
-
-
-class Kind(NamedTuple):
-    """A type of Lagrange element."""
-
-    shape: str
-    dim: int
-    degree: int
-    size: int
-
-
-class Msh(NamedTuple):
-    """What a file holds. Elements are rows of indices into `x`, in Gmsh's order of nodes."""
-
-    x: NDArray[np.float64]
-    kind: Kind
-    cells: Nodes
-    groups: dict[tuple[int, int], Nodes]  # by dimension and tag
-    names: dict[tuple[int, int], str]
-
-
-class _Block(NamedTuple):
-    kind: Kind
-    groups: list[int]
-    nodes: Nodes
-
-
-_KINDS = {15: Kind("point", 0, 0, 1)} | {
-    code: Kind(shape, dim, degree, size)
-    for shape, dim, codes, sizes in [
-        ("interval", 1, (1, 8, 26), (2, 3, 4)),
-        ("triangle", 2, (2, 9, 21), (3, 6, 10)),
-        ("quadrilateral", 2, (3, 10, 36), (4, 9, 16)),
-        ("tetrahedron", 3, (4, 11, 29), (4, 10, 20)),
-        ("hexahedron", 3, (5, 12), (8, 27)),
-    ]
-    for degree, (code, size) in enumerate(zip(codes, sizes, strict=True), start=1)
+_CODES = {
+    code: KINDS[shape, size]
+    for shape, sizes in {
+        "point": {15: 1},
+        "interval": {1: 2, 8: 3, 26: 4},
+        "triangle": {2: 3, 9: 6, 21: 10},
+        "quadrilateral": {3: 4, 16: 8, 10: 9, 36: 16},
+        "tetrahedron": {4: 4, 11: 10, 29: 20},
+        "hexahedron": {5: 8, 17: 20, 12: 27},
+    }.items()
+    for code, size in sizes.items()
 }
 _INT, _SIZE, _REAL = "<i4", "<i8", "<f8"
 
 
-def parse(data: bytes) -> Msh:
+def parse(data: bytes) -> Contents:
     """Read the contents of a .msh file.
 
     Raises:
-        ProblemError: The file is damaged, or holds a mesh that DOLFINx cannot use.
+        ProblemError: The file is damaged, or of a form that is not read.
     """
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    sections = dict(_sections(data))
-    for name in ("MeshFormat", "Nodes", "Elements"):
+    sections = _sections(mesh_text.plain(data))
+    nodes = "ParametricNodes" if "ParametricNodes" in sections else "Nodes"
+    for name in ("MeshFormat", nodes, "Elements"):
         if name not in sections:
-            raise ProblemError(f"it has no ${name} section. Mesh the geometry and save it again.")
+            raise ProblemError(
+                f"it has no ${name} section. It is cut short, or was saved before it was meshed."
+            )
     header = re.match(rb"\s*(?:(2)(?:\.\d)?|4\.1)\s+([01])\s+8\s", sections["MeshFormat"])
     if not header:
         found = sections["MeshFormat"].split(b"\n")[0][:20].decode(errors="replace").strip()
@@ -80,26 +64,28 @@ def parse(data: bytes) -> Msh:
 
     read = _version_2 if header[1] else _version_4
     labels, x, blocks = read(sections, binary=header[2] == b"1")
-    names = re.findall(rb'(\d)\s+(\d+)\s+"(.+)"', sections.get("PhysicalNames", b""))
-    return _join(labels, x, blocks, {(int(d), int(t)): _text(name) for d, t, name in names})
+    lines = re.findall(rb'(\d)\s+(\d{1,10})\s+"(.+)"', sections.get("PhysicalNames", b""))
+    # Gmsh passes on whatever bytes the .geo file had.
+    names = {Group(int(dim), int(tag)): mesh_text.decode(name) for dim, tag, name in lines}
+    return Contents(labels, x, blocks, names, dolfinx.cpp.io.perm_gmsh)
 
 
-def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
+def _sections(data: bytes) -> dict[str, bytes]:
+    sections: dict[str, bytes] = {}
     opening, position = re.compile(rb"\$(\w+)[ \t\r]*\n"), 0
     while match := opening.search(data, position):
         name, closing = match[1].decode(), b"$End" + match[1]
         end = data.find(closing, match.end())
+        if name.startswith("End"):
+            raise ProblemError(f"it is damaged: ${name} closes no section. Save it again.")
         if end < 0:
             raise ProblemError(f"it is cut short in ${name}. Copy or save it again.")
-        yield name, data[match.end() : end]
-        position = end + len(closing)
-
-
-def _text(name: bytes) -> str:
-    try:
-        return name.decode()
-    except UnicodeDecodeError:  # Gmsh passes on whatever bytes the .geo file had
-        return name.decode("cp1252", errors="replace")
+        body = data[match.end() : end]
+        # Gmsh may repeat the mesh before each view that it appends.
+        if name in ("Nodes", "Elements") and sections.get(name, body) != body:
+            raise ProblemError(f"it has two ${name} sections. Save one mesh to a file.")
+        sections[name], position = body, end + len(closing)
+    return sections
 
 
 class _Numbers:
@@ -111,7 +97,7 @@ class _Numbers:
         )
         self.binary = binary
         try:
-            rest = np.frombuffer(body, np.uint8) if binary else np.fromstring(body, sep=" ")
+            rest = np.frombuffer(body, np.uint8) if binary else mesh_text.numbers(body)
         except ValueError:
             raise self.damaged from None
         self.rest: NDArray[Any] = rest
@@ -123,9 +109,9 @@ class _Numbers:
         taken, self.rest = self.rest[:length], self.rest[length:]
         if self.binary:
             return taken.view(dtype)
-        if dtype != _REAL and not np.all((np.abs(taken) < 2**53) & (taken == taken.round())):
+        if dtype != _REAL and not mesh_text.are_whole(taken):
             raise self.damaged
-        return taken.astype(_REAL if dtype == _REAL else _SIZE)
+        return taken if dtype == _REAL else taken.astype(_SIZE)
 
     def one(self, dtype: str) -> int:
         return int(self.take(dtype, 1)[0])
@@ -136,17 +122,13 @@ class _Numbers:
 
 
 def _kind(code: int) -> Kind:
-    if code not in _KINDS:
-        raise ProblemError(
-            f"it has elements of Gmsh type {code}. Use lines, triangles, quadrilaterals, "
-            "tetrahedra or hexahedra, of order 1 or 2, with Mesh.SecondOrderIncomplete = 0."
-        )
-    return _KINDS[code]
+    if code not in _CODES:
+        wedge = code in (6, 7, 13, 14, 18, 19)
+        raise unsupported("prisms or pyramids" if wedge else f"elements of Gmsh type {code}")
+    return _CODES[code]
 
 
-def _version_4(
-    sections: dict[str, bytes], binary: bool
-) -> tuple[Nodes, NDArray[np.float64], list[_Block]]:
+def _version_4(sections: dict[str, bytes], binary: bool) -> tuple[Indices, Points, list[Block]]:
     groups: dict[tuple[int, int], list[int]] = {}
     if "Entities" in sections:
         numbers = _Numbers("Entities", sections["Entities"], binary)
@@ -159,11 +141,11 @@ def _version_4(
         numbers.finish()
 
     labels, x = [np.empty(0, np.int64)], [np.empty((0, 3))]
-    numbers = _Numbers("Nodes", sections["Nodes"], binary)
+    numbers = _Numbers("Nodes", sections.get("Nodes", b""), binary)
     count, total, _, _ = numbers.take(_SIZE, 4).tolist()
     for _ in range(count):
         dim, _, parametric = numbers.take(_INT, 3).tolist()
-        size, width = numbers.one(_SIZE), 3 + (abs(dim) if parametric else 0)
+        size, width = numbers.one(_SIZE), 3 + (dim % 4 if parametric else 0)
         labels.append(numbers.take(_SIZE, size))
         x.append(numbers.take(_REAL, size * width).reshape(size, width)[:, :3])
     numbers.finish()
@@ -176,80 +158,70 @@ def _version_4(
     for _ in range(count):
         dim, entity, code = numbers.take(_INT, 3).tolist()
         kind, size = _kind(code), numbers.one(_SIZE)
+        if kind.dim != dim:
+            raise numbers.damaged
         rows = numbers.take(_SIZE, size * (1 + kind.size)).reshape(size, 1 + kind.size)
-        blocks.append(_Block(kind, groups.get((dim, entity), []), rows[:, 1:]))
+        blocks.append(Block(kind, groups.get((dim, entity), []), rows[:, 1:]))
     numbers.finish()
     if total != sum(len(block.nodes) for block in blocks):
         raise numbers.damaged
     return np.concatenate(labels), np.concatenate(x), blocks
 
 
-def _version_2(
-    sections: dict[str, bytes], binary: bool
-) -> tuple[Nodes, NDArray[np.float64], list[_Block]]:
+def _version_2(sections: dict[str, bytes], binary: bool) -> tuple[Indices, Points, list[Block]]:
     def counted(section: str) -> tuple[int, _Numbers]:
         # The count is text even in a binary file.
         count, _, body = sections[section].lstrip().partition(b"\n")
         return _Numbers(section, count, False).one(_SIZE), _Numbers(section, body, binary)
 
-    count, numbers = counted("Nodes")
-    if binary:
+    if "ParametricNodes" in sections:
+        labels, x = _parametric_nodes_2(*counted("ParametricNodes"))
+    else:
+        labels, x = _nodes_2(*counted("Nodes"))
+    return labels, x, _elements_2(*counted("Elements"))
+
+
+def _nodes_2(count: int, numbers: _Numbers) -> tuple[Indices, Points]:
+    if numbers.binary:
         records = numbers.take(f"{_INT},(3,){_REAL}", count)
         labels, x = records["f0"], records["f1"]
     else:
         table = numbers.take(_REAL, 4 * count).reshape(count, 4)
         labels, x = table[:, 0], table[:, 1:]
+        if not mesh_text.are_whole(labels):
+            raise numbers.damaged
     numbers.finish()
+    return labels.astype(np.int64), x
 
-    count, numbers = counted("Elements")
-    integers = iter(numbers.take(_INT, len(numbers.rest) // (4 if binary else 1)).tolist())
-    elements: dict[tuple[Kind, int], list[list[int]]] = defaultdict(list)
-    try:
-        while count > 0:
-            # Binary elements come in runs under one header; ASCII ones each have their own.
-            first, second, tags = islice(integers, 3)
-            kind, run, start = (_kind(first), second, 1) if binary else (_kind(second), 1, 0)
-            if tags < 0:
-                raise numbers.damaged
-            for _ in range(run):
-                row = [next(integers) for _ in range(start + tags + kind.size)]
-                elements[kind, abs(row[start]) if tags else 0].append(row[-kind.size :])
-                count -= 1
-    except ProblemError:
-        raise
-    except (ValueError, StopIteration):
-        raise numbers.damaged from None
-    if count or next(integers, None) is not None:
+
+def _parametric_nodes_2(count: int, numbers: _Numbers) -> tuple[Indices, Points]:
+    labels, x = [], []
+    for _ in range(count):
+        labels.append(numbers.one(_INT))
+        x.append(numbers.take(_REAL, 3))
+        dim, _ = numbers.take(_INT, 2).tolist()
+        numbers.take(_REAL, dim % 3)  # its place on a curve or a surface
+    numbers.finish()
+    return np.array(labels, np.int64), np.reshape(x, (-1, 3))
+
+
+def _elements_2(count: int, numbers: _Numbers) -> list[Block]:
+    binary = numbers.binary
+    rest = numbers.take(_INT, len(numbers.rest) // (4 if binary else 1))
+    found: dict[tuple[Kind, int], list[Indices]] = defaultdict(list)
+    while len(rest) >= 3:
+        # Binary elements come in runs under one header; ASCII ones each have their own.
+        first, second, tags = rest[:3].tolist()
+        kind, run, start = (_kind(first), second, 1) if binary else (_kind(second), 1, 0)
+        width = start + tags + kind.size
+        if tags < 0 or run < 0 or 3 + run * width > len(rest):
+            raise numbers.damaged
+        records = mesh_text.alike(rest, 3 + run * width, slice(0 if binary else 1, 3))
+        rest, count = rest[records.size :], count - run * len(records)
+        rows = records[:, 3:].reshape(-1, width).astype(np.int64, copy=False)
+        groups = abs(rows[:, start]) if tags else np.zeros(len(rows), np.int64)
+        for tag, members in positions(groups).items():
+            found[kind, tag].append(rows[members, -kind.size :])
+    if count or len(rest):
         raise numbers.damaged
-    return labels, x, [_Block(k, [g] if g else [], np.array(r)) for (k, g), r in elements.items()]
-
-
-def _join(
-    labels: Nodes, x: NDArray[np.float64], blocks: list[_Block], names: dict[tuple[int, int], str]
-) -> Msh:
-    """Collect the blocks into cells and groups, and number from 0 the nodes that cells use."""
-    blocks = [block for block in blocks if len(block.nodes)]
-    dim = max((block.kind.dim for block in blocks), default=0)
-    if dim == 0:
-        raise ProblemError("it has no cells. Mesh the geometry and save it again.")
-    kinds = {block.kind for block in blocks}
-    kind = next(k for k in kinds if k.dim == dim)
-    if len(kinds) > len({k.dim for k in kinds}):
-        found = ", ".join(f"{k.shape} of order {k.degree}" for k in sorted(kinds) if k.dim)
-        raise ProblemError(f"it mixes types of cell ({found}). Mesh it with one type.")
-
-    cells = np.concatenate([block.nodes for block in blocks if block.kind == kind])
-    # Version 2 repeats a cell for each group that it is in.
-    cells = cells[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
-    used = np.unique(cells)
-    _, found_at, _ = np.intersect1d(labels, used, return_indices=True)
-    if len(found_at) < len(used) or not np.isfinite(x[found_at]).all():
-        raise ProblemError("its cells use nodes that are missing or not finite. Save it again.")
-
-    members = defaultdict(list)
-    for block in blocks:
-        for tag in block.groups:
-            on_cells = np.isin(block.nodes, used).all(axis=1)
-            members[block.kind.dim, tag].append(np.searchsorted(used, block.nodes[on_cells]))
-    groups = {group: np.concatenate(rows) for group, rows in members.items()}
-    return Msh(x[found_at], kind, np.searchsorted(used, cells), groups, names)
+    return [Block(k, [tag] if tag else [], np.concatenate(r)) for (k, tag), r in found.items()]

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Mapping
+from itertools import chain, count
 from typing import NamedTuple
 
 import dolfinx
@@ -43,17 +44,20 @@ class Part:
             g: members[g] for g in sorted(members) if mesh.comm.allreduce(len(members[g]))
         }
         self._names = {g: _canonical(names[g]) for g in self._members if g in names}
+        self._empty = {_canonical(name) for g, name in names.items() if g not in self._members}
         self.groups = {name: group for group, name in self._names.items()}
 
         mesh.topology.create_connectivity(dim - 1, dim)
         self._tags: dict[Group, tuple[int, ...]] = {}
         self.cell_tags = self._tag(dim, "cell_tags")
         self.facet_tags = self._tag(dim - 1, "facet_tags")
-        boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        sides = mesh.topology.index_map(dim - 1)
+        is_outer = np.zeros(sides.size_local + sides.num_ghosts, dtype=bool)
+        is_outer[dolfinx.mesh.exterior_facet_indices(mesh.topology)] = True
         self._on_boundary = {
             group
             for group, facets in self._members.items()
-            if group.dim == dim - 1 and mesh.comm.allreduce(int(np.isin(facets, boundary).any()))
+            if group.dim == dim - 1 and mesh.comm.allreduce(int(is_outer[facets].any()))
         }
 
     def dx(self, group: str | int | None = None) -> ufl.Measure:
@@ -94,13 +98,20 @@ class Part:
     def _find(self, key: str | int, dim: int) -> Group:
         key = _canonical(key) if isinstance(key, str) else key
         matches = [g for g in self._members if key in (g.tag, self._names.get(g, g.tag))]
-        for group in matches:
-            if group.dim == dim:
-                return group
+        if len(found := [group for group in matches if group.dim == dim]) > 1:
+            tags = " and ".join(str(group.tag) for group in found)
+            raise ProblemError(f"The groups {tags} are each named {key!r}. Use their numbers.")
+        if found:
+            return found[0]
         known = ", ".join(map(self._describe, self._members)) or "none"
         message = f"The mesh has no group {key!r} of {self._noun(dim)}. Its groups: {known}."
         if matches and matches[0].dim == self._dim < self.mesh.geometry.dim:
             message += " Gmsh saves only what is in a physical group: is the body itself in one?"
+        elif not matches and key in self._empty:
+            message += (
+                " The file has that name, but puts no part of the cells in it. Either it lies off"
+                " the cells, or Gmsh saved MSH 2.2 with Mesh.SaveAll, which drops the groups."
+            )
         raise ProblemError(message)
 
     def _describe(self, group: Group) -> str:
@@ -126,10 +137,15 @@ class Part:
             class_of[self._members[group]] = len(classes) + np.searchsorted(met, before)
             classes += [(*classes[c], group) for c in met]
 
-        spare = max((group.tag for group in groups), default=0)
-        values = [c[0].tag if len(c) == 1 else spare + i for i, c in enumerate(classes)]
-        for group in groups:
-            self._tags[group] = tuple(v for v, c in zip(values, classes, strict=True) if group in c)
+        # A form takes no negative tag, so such a group gets a new number too.
+        taken = {group.tag for group in groups}
+        above = range(max(taken | {0}) + 1, 2**31)
+        spare = (tag for tag in chain(above, count(1)) if tag not in taken)
+        values = [0]
+        for shared in classes[1:]:
+            values.append(shared[0].tag if len(shared) == 1 and shared[0].tag >= 0 else next(spare))
+            for group in shared:
+                self._tags[group] = (*self._tags.get(group, ()), values[-1])
         tagged = np.flatnonzero(class_of).astype(np.int32)
         tags = dolfinx.mesh.meshtags(
             self.mesh, dim, tagged, np.array(values, np.int32)[class_of[tagged]]
