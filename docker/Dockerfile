@@ -35,6 +35,10 @@ ENV HOME=/home/pdeopt \
     OPENBLAS_NUM_THREADS=1 \
     PYTHONUNBUFFERED=1
 
+# Process 1 never gets a signal that it has no handler for, so a SIGTERM during start-up would be
+# lost. Python handles SIGINT from the first, and a run saves on either.
+STOPSIGNAL SIGINT
+
 USER 1000:1000
 WORKDIR /data
 ENTRYPOINT ["pdeopt"]
