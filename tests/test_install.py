@@ -1,6 +1,7 @@
 """pdeopt as it is installed outside the checkout."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -9,12 +10,16 @@ from pathlib import Path
 
 import pytest
 
+from pdeopt.cli.models import shipped
+
 ROOT = Path(__file__).parents[1]
 FOLDERS = {"pdeopt": "pdeopt", "models": "pdeopt/models", "meshes": "pdeopt/meshes"}
 
 
 def succeed(*command, cwd):
-    run = subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
+    # With the checkout on PYTHONPATH, it would stand in for what was installed.
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    run = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout + run.stderr
     return run.stdout
 
@@ -36,18 +41,28 @@ def wheel(source, tmp_path_factory):
     return built
 
 
-@pytest.fixture
-def from_wheel(wheel):
-    return f"{wheel}[fenicsx]"
+def environment(requirement, folder):
+    """Yields the programs of a new environment."""
+    programs = folder / "env" / "bin"
+    succeed(sys.executable, "-m", "venv", "env", cwd=folder)
+    succeed(programs / "pip", "install", "-c", ROOT / "constraints.txt", requirement, cwd=folder)
+    yield programs
+    shutil.rmtree(folder / "env")  # Over a gigabyte, and pytest keeps its last three folders.
+
+
+@pytest.fixture(scope="module")
+def from_wheel(wheel, tmp_path_factory):
+    yield from environment(f"{wheel}[fenicsx]", tmp_path_factory.mktemp("wheel"))
 
 
 @pytest.fixture
-def from_git(source):
+def from_git(source, tmp_path):
     git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.org")
     for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Snapshot"]):
         succeed(*git, *arguments, cwd=source)
     # The pip that comes with Python 3.12.1 takes no URL without a host.
-    return f"pdeopt[fenicsx] @ git+{source.as_uri().replace('file://', 'file://localhost')}"
+    url = source.as_uri().replace("file://", "file://localhost")
+    yield from environment(f"pdeopt[fenicsx] @ git+{url}", tmp_path)
 
 
 def test_the_wheel_holds_every_source_file_and_only_pdeopt(source, wheel):
@@ -63,13 +78,27 @@ def test_the_wheel_holds_every_source_file_and_only_pdeopt(source, wheel):
     assert {"pdeopt/py.typed", "pdeopt/models/bracket.py", "pdeopt/meshes/bracket.msh"} <= packed
 
 
+def test_the_wheel_carries_the_licence(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        (name,) = (name for name in archive.namelist() if name.endswith("/licenses/LICENSE"))
+        assert archive.read(name) == (ROOT / "LICENSE").read_bytes()
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("origin", ["from_wheel", "from_git"])
-def test_the_installed_command_runs_the_bracket(origin, request, tmp_path):
-    requirement = request.getfixturevalue(origin)
-    programs = tmp_path / "env" / "bin"
-    succeed(sys.executable, "-m", "venv", "env", cwd=tmp_path)
-    succeed(programs / "pip", "install", "-c", ROOT / "constraints.txt", requirement, cwd=tmp_path)
-    succeed(programs / "pdeopt", "run", "bracket", cwd=tmp_path)
+def test_an_install_from_git_runs_the_bracket(from_git, tmp_path):
+    succeed(from_git / "pdeopt", "run", "bracket", cwd=tmp_path)
     assert json.loads((tmp_path / "runs/bracket/result.json").read_text())["converged"]
-    shutil.rmtree(tmp_path / "env")  # Over a gigabyte, and pytest keeps its last three folders.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", shipped())
+def test_every_model_converges_from_the_wheel(model, from_wheel, tmp_path):
+    objectives = []
+    for ranks, launcher in ((1, ()), (2, (from_wheel / "mpiexec", "-n", "2"))):
+        folder = tmp_path / f"on-{ranks}"
+        succeed(*launcher, from_wheel / "pdeopt", "run", model, "--output", folder, cwd=tmp_path)
+        result = json.loads((folder / "result.json").read_text())
+        assert result["converged"]
+        objectives.append(result["objective"])
+    # Some optima are near 1e-8, so the absolute tolerance only covers those that are zero.
+    assert objectives[1] == pytest.approx(objectives[0], rel=1e-4, abs=1e-14)
