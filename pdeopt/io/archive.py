@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.io.whole_file import replacing
 
 FORMAT_VERSION = 1
 
@@ -33,8 +34,7 @@ def write_archive(path: Path, values: Mapping[str, Any], *, old_to: Path | None 
         "values": {name: value for name, value in values.items() if name not in arrays},
     }
     text = json.dumps(header, default=lambda scalar: scalar.item())
-    draft = path.with_name(path.name + ".tmp")
-    try:
+    with replacing(path) as draft:
         with draft.open("wb") as file:
             encoded = np.frombuffer(text.encode(), np.uint8)
             np.savez(file, *arrays.values(), header=encoded, allow_pickle=False)
@@ -42,9 +42,6 @@ def write_archive(path: Path, values: Mapping[str, Any], *, old_to: Path | None 
             os.fsync(file.fileno())
         if old_to is not None and path.exists():
             path.replace(old_to)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def read_archive(path: Path) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from pdeopt.core.errors import ProblemError, StateSolveError, on_root
 from pdeopt.core.model import Model
 from pdeopt.core.tags import BITS
 from pdeopt.io.archive import DamagedError, read_archive, write_archive
+from pdeopt.linalg.collect import collected
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.methods.memory import Snapshot
 
@@ -140,7 +141,7 @@ class _Order:
 
     def __init__(self, layout: Layout, first: Array, second: Array) -> None:
         self.layout, self.shares, comm = layout, first / 2**BITS % 1, layout.comm
-        tags = np.hstack(comm.gather(np.array([first, second])) or [np.zeros((2, 0))])
+        tags = collected(comm, np.array([first, second]), axis=1)
         self._sorting = np.lexsort(tags)
         places = np.split(np.argsort(self._sorting), layout.offsets[1:-1])
         self.places = comm.scatter(places)
@@ -148,7 +149,7 @@ class _Order:
 
     def whole(self, rows: Array) -> Array:
         """On rank 0, the sorted entries of all ranks. A method may have no use for a kind."""
-        gathered = np.concatenate(self.layout.comm.gather(rows) or [rows[..., :0]], axis=-1)
+        gathered = collected(self.layout.comm, rows, axis=-1)
         return gathered[..., self._sorting] if gathered.shape[-1] else gathered
 
     def sums(self, values: Array) -> list[float]:

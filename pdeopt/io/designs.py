@@ -15,6 +15,7 @@ from dolfinx import fem, geometry, mesh
 from pdeopt.core.errors import ProblemError, on_root, together
 from pdeopt.fem.assembly import leaves
 from pdeopt.io.archive import DamagedError, read_archive, write_archive
+from pdeopt.linalg.collect import collected
 from pdeopt.linalg.layout import Array
 
 NAME = "design.npz"
@@ -69,7 +70,7 @@ def _described(function: fem.Function) -> dict[str, Any]:
     values = fem.Expression(function, points, domain.comm).eval(domain, cells)
     nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells], : domain.geometry.dim]
     values = values.reshape(len(cells), len(points), int(np.prod(function.ufl_shape)))
-    nodes, values = (np.concatenate(domain.comm.gather(a) or [a]) for a in (nodes, values))
+    nodes, values = collected(domain.comm, nodes), collected(domain.comm, values)
     element = domain.ufl_domain().ufl_coordinate_element()
     kind = domain.basix_cell().name, element.degree, element.basix_element.lagrange_variant.name
     return {"geometry": kind, "degree": degree, "nodes": nodes, "values": values}

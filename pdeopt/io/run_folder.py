@@ -1,29 +1,20 @@
 """The output folder of a run."""
 
-import csv
-import io
 import json
-import math
 import os
-import platform
 import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from functools import partial
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
-import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 
 from pdeopt.core.errors import ProblemError, on_root, together
 from pdeopt.fem.solution import SolutionFields
@@ -32,10 +23,9 @@ from pdeopt.io.designs import write_design
 from pdeopt.io.fields import field_files, write_fields
 from pdeopt.io.pictures import SCRATCH_PREFIX, Solid, draw
 from pdeopt.io.report import write_report
-from pdeopt.io.report_data import FORMAT_VERSION
 from pdeopt.io.series import SERIES_FILES
 from pdeopt.io.stl import write_stl
-from pdeopt.io.whole_file import replace_text
+from pdeopt.io.summary import parameters_of, write_summary
 from pdeopt.methods.result import Result
 
 # Every name that the end of a run may write.
@@ -44,7 +34,7 @@ _RESULTS = re.compile(
     r"|fields(_\d+)?\.(pvtu|\d+\.vtu)|(design(_\d+)?|(constraint|multiplier)_\d+)\.png"
 )
 _ALWAYS = "history.csv", "report.html", "result.json"
-_MOST_PARAMETERS = 200  # that result.json lists
+
 
 type _Pictures = dict[str, tuple[str, fem.Function | Solid]]
 
@@ -105,12 +95,12 @@ class RunFolder:
             planned += field_files(fields.everything)
             if fields.solid is not None and fields.solid.function_space.mesh.topology.dim == 3:
                 planned.append("solid.stl")
-        facts = {**facts, "parameters": self._parameters(result, design)}
+        facts = {**facts, "parameters": parameters_of(result, design, self._comm)}
 
         def write_figures(files: list[str]) -> None:
             titles = {name: title for name, (title, _) in pictures.items() if name in files}
             listing = {"pictures": titles, "files": sorted([*_ALWAYS, *files])}
-            on_root(self._comm, lambda: self._write_figures(result, facts | listing))
+            on_root(self._comm, lambda: write_summary(self.path, result, facts | listing))
 
         self.claim()
         with self.writing("the results"):
@@ -125,18 +115,6 @@ class RunFolder:
                     written = on_root(self._comm, write) if is_replicated else write()
                 write_figures([*designs, *(path.name for path in written)])
             on_root(self._comm, lambda: write_report(self.path))
-
-    def _parameters(self, result: Result, design: Sequence[Any]) -> list[float | None] | None:
-        """The entries of the design that are in no field, if they are few."""
-        if not result.history:
-            return None
-        if design:
-            parts = [part for part in design if not isinstance(part, fem.Function)]
-        else:
-            parts = self._comm.allgather(result.x[: _MOST_PARAMETERS + 1])
-        if not 0 < sum(map(np.size, parts)) <= _MOST_PARAMETERS:
-            return None
-        return [_finite(value) for part in parts for value in np.ravel(part)]
 
     def _write_fields(self, fields: SolutionFields, pictures: _Pictures) -> list[Path]:
         """Gives the files that were written."""
@@ -209,26 +187,6 @@ class RunFolder:
         for scratch in self.path.glob(f"{SCRATCH_PREFIX}*"):
             shutil.rmtree(scratch, ignore_errors=True)
 
-    def _write_figures(self, result: Result, facts: Mapping[str, Any]) -> None:
-        self.path.mkdir(parents=True, exist_ok=True)
-        summary = {
-            "format_version": FORMAT_VERSION,
-            "converged": result.converged,
-            "status": result.status.value,
-            **{name: getattr(result, name) for name in ("message", "method", "iterations")},
-            **{
-                name: _finite(getattr(result, name))
-                for name in ("objective", "optimality", "infeasibility", "seconds")
-            },
-            "counts": dict(result.counts),
-            "timings": dict(result.timings),
-            **facts,
-            "versions": _versions(),
-        }
-        _write_history(self.path / "history.csv", map(asdict, result.history))
-        text = json.dumps(summary, indent=2, allow_nan=False)
-        replace_text(self.path / "result.json", text + "\n")
-
 
 def _pictures(fields: SolutionFields) -> _Pictures:
     """The title and the subject of each file."""
@@ -242,33 +200,3 @@ def _pictures(fields: SolutionFields) -> _Pictures:
         if (title := f"multiplier of {name}") in fields.everything:
             pictures[f"multiplier_{number}.png"] = title, fields.everything[title]
     return pictures
-
-
-def _finite(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
-
-
-def _write_history(path: Path, records: Iterable[dict[str, Any]]) -> None:
-    rows = [{**record, **record.pop("details")} for record in records]
-    leading = ["iteration", "objective", "optimality", "infeasibility", "seconds"]
-    columns = dict.fromkeys(
-        [*leading, *(name for row in rows for name in row if name != "details")]
-    )
-    writer = csv.DictWriter(text := io.StringIO(), columns, extrasaction="ignore")
-    writer.writerow({name: _as_text(name) for name in columns})
-    writer.writerows(rows)
-    replace_text(path, text.getvalue())
-
-
-def _as_text(name: str) -> str:
-    """With an apostrophe before what a spreadsheet would take for a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
-
-
-def _versions() -> dict[str, str]:
-    return {
-        **{name: metadata.version(name) for name in ("pdeopt", "numpy", "scipy")},
-        "dolfinx": dolfinx.__version__,
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "python": platform.python_version(),
-    }

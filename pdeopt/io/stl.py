@@ -20,6 +20,8 @@ from dolfinx.mesh import CellType, Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
 from pdeopt.core.errors import ProblemError, on_root, together
+from pdeopt.io.whole_file import replacing
+from pdeopt.linalg.collect import collected
 
 # The last axis of a corner is x, y, z and the density's excess over the level.
 type Corners = NDArray[np.float64]
@@ -73,8 +75,8 @@ def write_stl(path: str | os.PathLike[str], density: fem.Function, *, level: flo
             "STL's single precision cannot resolve the cells of this mesh. Move the mesh nearer "
             "to the origin, change its unit of length, or remove its thinnest cells."
         )
-    records = mesh.comm.gather(_records(triangles))
-    on_root(mesh.comm, lambda: _save(Path(path), np.concatenate(records)))
+    records = collected(mesh.comm, _records(triangles))
+    on_root(mesh.comm, lambda: _save(Path(path), records))
 
 
 def _check(path: object, density: fem.Function, level: object) -> None:
@@ -230,11 +232,8 @@ def _save(path: Path, records: NDArray[np.void]) -> None:
         if path.exists() and not path.is_file():
             raise ProblemError(f"{path} cannot be written: it is a folder or a device, not a file.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f".writing-{uuid.uuid4().hex}")
-        try:
+        # The folder may be the user's, where any fixed name could be taken.
+        with replacing(path, f".writing-{uuid.uuid4().hex}") as draft:
             draft.write_bytes(_HEADER + len(records).to_bytes(4, "little") + records.tobytes())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise ProblemError(f"{path} cannot be written: {error}.") from None

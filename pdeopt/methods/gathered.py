@@ -7,6 +7,7 @@ import numpy as np
 from pdeopt.core.model import Linearization
 from pdeopt.core.optimality import Residuals
 from pdeopt.core.point import Point
+from pdeopt.linalg.collect import collected
 from pdeopt.linalg.equilibrate import equilibrate
 from pdeopt.linalg.layout import Array, Indices, Layout, Stack
 from pdeopt.linalg.solver import Blocks
@@ -29,10 +30,8 @@ class GatheredProblem:
 
     def __init__(self, start: Point) -> None:
         self._model = model = start.model
-        self._comm, states = (
-            model.bounds.layout.comm,
-            Layout(model.bounds.layout.comm, len(start.u)),
-        )
+        self._comm = model.bounds.layout.comm
+        states = Layout(self._comm, len(start.u))
         self._z = Stack(self._comm, [model.bounds.layout, states])
         self._g = Stack(self._comm, [model.limits.layout, states])
         self._linearized: tuple[Array, Linearization] | None = None
@@ -120,8 +119,7 @@ class GatheredProblem:
         return x, self._scales[STATE] * u
 
     def _gathered(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        mine = np.concatenate(parts)
-        return np.concatenate(self._comm.gather(mine) or [mine]) if self._comm.size > 1 else mine
+        return collected(self._comm, np.concatenate(parts))
 
     def _partials(self, z: Array) -> Linearization:
         if self._linearized is None or not np.array_equal(z, self._linearized[0]):
