@@ -20,7 +20,7 @@ from pdeopt.io.plotter import Plotter
 from pdeopt.io.run_folder import RunFolder
 from pdeopt.io.table import Table
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.driver import Progress
+from pdeopt.methods.driver import Observation
 from pdeopt.methods.judge import Design
 from pdeopt.methods.memory import Snapshot
 from pdeopt.methods.result import Record, Result, Status
@@ -78,13 +78,13 @@ class Run:
         ):
             yield
 
-    def observe(self, progress: Progress) -> Status | None:
+    def observe(self, seen: Observation) -> Status | None:
         """Take in an iteration, and say why to stop if there is a reason."""
-        record, callback, self._last = progress.record, self._callback, progress.design
+        record, callback, self._last = seen.record, self._callback, seen.design
         if self._table:
             self._table.row(record)
         if self._output:
-            self._output[1].record(progress)
+            self._output[1].record(seen)
         if callback and self._layout.any(
             together(self._layout.comm, lambda: bool(callback(record)))
         ):

@@ -13,7 +13,7 @@ from pdeopt.io.run_folder import RunFolder
 from pdeopt.io.series import Series
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.stopwatch import timed
-from pdeopt.methods.driver import Progress
+from pdeopt.methods.driver import Observation
 from pdeopt.methods.memory import Snapshot
 
 _FREE = 0.1  # Seconds that no one will miss.
@@ -44,16 +44,16 @@ class Journal:
         self._unsaved: Snapshot | None = None
 
     @timed("checkpoints and frames")
-    def record(self, progress: Progress) -> None:
+    def record(self, seen: Observation) -> None:
         """Take in an iteration."""
         self._folder.claim()
-        self._unsaved = progress.snapshot()
+        self._unsaved = seen.snapshot()
         if self._saving.has_room():
             with self._saving.charged():
                 self.save()
         if self._drawing.has_room():
             with self._drawing.charged():
-                self.frame(progress.record.iteration, self._fields(progress.design.multipliers))
+                self.frame(seen.record.iteration, self._fields(seen.design.multipliers))
 
     def save(self) -> None:
         """Write the latest iteration, if that has not been done."""

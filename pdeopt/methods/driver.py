@@ -24,7 +24,7 @@ _RUNAWAY = 1e15  # The growth at which the problem is taken to be unbounded.
 
 
 @dataclass(frozen=True)
-class Progress:
+class Observation:
     """What an observer sees of an iteration.
 
     Attributes:
@@ -44,7 +44,7 @@ def run(
     *,
     tol: float,
     max_iterations: int,
-    observer: Callable[[Progress], Status | None],
+    observer: Callable[[Observation], Status | None],
     earlier: Snapshot | None = None,
 ) -> Result:
     """Minimise, and leave the last accepted point in the model. Collective.
@@ -71,7 +71,7 @@ def run(
                 judged = judge, iterate
                 model.keep(design.x, design.u)
                 remembered.note({"design:x": design.x, "state:u": design.u, **ledger.notes()})
-                stopped = observer(Progress(history[-1], design, remembered.snapshot))
+                stopped = observer(Observation(history[-1], design, remembered.snapshot))
                 limit = Status.ITERATION_LIMIT if len(history) > max_iterations else None
                 if status := design.verdict or stopped or limit:
                     break
@@ -121,7 +121,8 @@ class _Ledger:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._began
+        """Rank 0's clock serves all, so that they hold one history. Collective."""
+        return float(self._model.bounds.layout.comm.bcast(time.perf_counter() - self._began))
 
     @property
     def counts(self) -> dict[str, int]:
@@ -134,7 +135,8 @@ class _Ledger:
         for name, seconds in stopwatch.readings().items():
             spent[name] = spent.get(name, 0.0) + seconds - self._readings.get(name, 0.0)
         spent = {name: seconds for name, seconds in spent.items() if seconds and name != "other"}
-        return spent | {"other": max(self.seconds - sum(spent.values()), 0.0)}
+        elapsed = time.perf_counter() - self._began
+        return spent | {"other": max(elapsed - sum(spent.values()), 0.0)}
 
     def add(self, design: Design, iterate: Iterate) -> None:
         figures = design.objective, design.residuals.optimality, design.residuals.infeasibility
@@ -153,9 +155,11 @@ def _iterates(
     model.start, first = memory.recall("start:x", model.start), memory.recall("first:x")
     while True:
         start = Point.solve(model, x, u) if u is None or method.needs_state else Point(model, x, u)
-        blank = Units(x, 1.0, start.constraints, start.constraints)  # For the memory to fill.
-        units = blank if memory.is_resumed else starting_units(start, earlier=units)
-        units = memory.keeps("units", units)
+        if memory.is_resumed:  # The memory fills in the sizes.
+            units = Units(x, 1.0, start.constraints, start.constraints)
+        else:
+            units = starting_units(start, earlier=units)
+        memory.keeps("units", units)
         first = units.control if first is None else first
         scaled = ScaledModel(model, units)
         has_run_away = model.bounds.layout.max(units.control / first) > _RUNAWAY
@@ -170,10 +174,14 @@ def _iterates(
                 memory.note({"start:x": model.start, "first:x": first, "scaled:x": iterate.point.x})
                 memory.note({"may_be_final": iterate.may_be_final})
                 yield judge, iterate, memory
-                sizes = scaled.bounds.sizes(iterate.point.x, scaled.bounds.is_free)
-                if scaled.bounds.layout.max(sizes) > _OUTGROWN and iterate.determines_state:
+                if _has_outgrown_units(iterate.point) and iterate.determines_state:
                     break
         x, u, memory = scaled.control(iterate.point.x), iterate.point.u, Memory()
+
+
+def _has_outgrown_units(point: Point) -> bool:
+    bounds = point.model.bounds
+    return bounds.layout.max(bounds.sizes(point.x, bounds.is_free)) > _OUTGROWN
 
 
 def _message(status: Status, residuals: Residuals, tol: float, cause: str) -> str:
