@@ -156,7 +156,14 @@ def test_a_step_into_nan_is_shortened():
 
 
 @pytest.mark.parametrize(
-    "option", [{"step": "dogleg"}, {"subspace": 0}, {"preconditioner": None}, {"nested": "cg"}]
+    "option",
+    [
+        {"step": "dogleg"},
+        {"subspace": 0},
+        {"preconditioner": None},
+        {"nested": "cg"},
+        {"learn": "no"},
+    ],
 )
 def test_wrong_options_are_named(option):
     with pytest.raises(po.ProblemError, match=next(iter(option))):

@@ -12,7 +12,7 @@ import pdeopt as po
 from pdeopt.core.own_model import model_of
 from pdeopt.core.point import Point
 from pdeopt.linalg.metric import Metric
-from pdeopt.methods.sqp.augmented import Augmented
+from pdeopt.methods.sqp.augmented import AugmentedSystem
 from pdeopt.methods.sqp.gauge import Inverse
 
 pytestmark = pytest.mark.parallel
@@ -59,7 +59,9 @@ def euclidean_system(given):
     point = Point.solve(model_of(given), given.start)
     partials, controls = point.sensitivity.partials, point.model.bounds.metric
     states = Metric(point.model.equations()[0].layout, np.ones(len(point.u)))
-    return Augmented(point, controls, states, Inverse(partials.solve, partials.solve_transposed))
+    return AugmentedSystem(
+        point, controls, states, Inverse(partials.solve, partials.solve_transposed)
+    )
 
 
 @given(seed=st.integers(0, 999), controls=st.integers(1, 7))

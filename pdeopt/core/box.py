@@ -131,6 +131,14 @@ class Box:
         """The nearest values within the limits."""
         return np.clip(values, self.lower, self.upper)
 
+    def violation(self, values: Array) -> Array:
+        """How far the values lie beyond the limits: positive above, negative below."""
+        return values - self.project(values)
+
+    def equality_violation(self, values: Array) -> Array:
+        """The same for the equalities alone, with zeros in the other entries."""
+        return np.where(self.is_free, 0.0, values - self.lower)
+
     def inward(self, values: Array, lengths: Array) -> Array:
         """Steps of at most these lengths within the limits: upward where there is room."""
         up, down = (

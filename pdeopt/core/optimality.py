@@ -52,7 +52,7 @@ def kkt_residuals(
     gain = _first_order_gain(bounds, point.x, derivative, units.control)
     gap = np.abs(values - np.where(multipliers > 0, limits.upper, limits.lower))
     promise = limits.layout.dot(np.abs(multipliers), np.minimum(gap, units.constraints))
-    violation = np.abs(values - limits.project(values))
+    violation = np.abs(limits.violation(values))
     return Residuals(
         gain / objective, promise / objective, limits.layout.max(violation / units.constraints)
     )
@@ -65,7 +65,7 @@ def proves_infeasibility(point: Point, multipliers: Array, units: Units, slopes:
     although the constraints, with their `slopes` from the start, are not just slow to respond.
     """
     limits, values = point.model.limits, point.constraints
-    violation = limits.layout.dot(multipliers, values - limits.project(values))
+    violation = limits.layout.dot(multipliers, limits.violation(values))
     if _DENT * violation < units.objective(point.objective):  # The objective still has a say.
         return False
     derivative = point.sensitivity.jacobian_transposed(multipliers)

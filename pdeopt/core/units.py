@@ -153,7 +153,7 @@ class _Probe:
 def _starting_sizes(point: Point) -> Array:
     """The size of the start, or of the step that the problem calls for if the start says little."""
     bounds, layout = point.model.bounds, point.model.bounds.layout
-    violation = point.constraints - point.model.limits.project(point.constraints)
+    violation = point.model.limits.violation(point.constraints)
     sizes = bounds.sizes(point.x, bounds.is_free) * bounds.is_free
 
     is_known = sizes > 0

@@ -90,5 +90,8 @@ class Method(ABC):
             isinstance(value, kind) and 0 < cast(float, value) < math.inf, option, expected
         )
 
+    def _require_flag(self, option: str) -> None:
+        self._require(isinstance(getattr(self, option), bool), option, "True or False")
+
     def _require_one_of(self, option: str, *choices: str) -> None:
         self._require(getattr(self, option) in choices, option, " or ".join(map(repr, choices)))

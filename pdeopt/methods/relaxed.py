@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -15,10 +15,13 @@ from pdeopt.core.scaled import units_at
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Infeasible, Iterate, Stalled
+from pdeopt.methods.radius import is_held_back
 from pdeopt.methods.relaxation import Relaxation
 
-NOISE = 1e-13  # The relative error of a value.
+_NOISE = 1e-13  # The relative error of a value.
+CLEAR_GAIN = 100 * _NOISE  # The least that a step off a saddle point must promise.
 _PATIENCE = 20
+_LARGEST_PENALTY = 1e12
 _SAME_PLACE = 1e-2
 
 
@@ -40,7 +43,7 @@ class RelaxedSteps[P: Place](ABC):
 
     def __init__(self, relaxation: Relaxation) -> None:
         self.relaxation = relaxation
-        self._cleared: Array | None = None
+        self._cleared: Array | None = None  # Where no way down was found.
 
     @abstractmethod
     def first(self) -> P:
@@ -65,14 +68,15 @@ class RelaxedSteps[P: Place](ABC):
     def iterates(self, memory: Memory) -> Generator[Iterate]:
         """One accepted step at a time."""
         relaxation = memory.keeps("steps", self).relaxation
-        promise, best, idle = memory.recall("progress", (np.inf, np.inf, 0))
+        promise, *record = memory.recall("progress", (np.inf, np.inf, 0))
+        patience = _Patience(*record)
         with solving_state():
             at = self.first()
             while True:
                 lower = self._probed(at) if at.residuals.meet(100 * relaxation.tol) else None
                 iterate = self.iterate(at)
                 details = {**iterate.details, **relaxation.details}
-                memory.note({"progress": (promise, best, idle)})
+                memory.note({"progress": (promise, patience.least_error, patience.idle_steps)})
                 yield replace(iterate, may_be_final=lower is None, details=details)
                 if lower:
                     at, promise = lower, np.inf
@@ -81,11 +85,8 @@ class RelaxedSteps[P: Place](ABC):
                 if not relaxation.is_empty and relaxation.tighten(at.point, promise):
                     at = self.renewed(at)
                 try:
-                    if error < 0.9 * best or promise > NOISE * max(abs(at.value), 1e-3):
-                        best, idle = min(best, error), 0
-                    elif (idle := idle + 1) > _PATIENCE:
-                        raise Stalled(f"{_PATIENCE} steps have gained nothing above rounding error")
-                    if relaxation.penalty > 1e12:
+                    patience.require(error, has_gained=promise > noise_of(at.value))
+                    if relaxation.penalty > _LARGEST_PENALTY:
                         raise Stalled("the penalty on the inequalities grows without end")
                     at, promise = self.step(at)
                 except Stalled:
@@ -101,12 +102,48 @@ class RelaxedSteps[P: Place](ABC):
         return lower
 
 
+def noise_of(value: float) -> float:
+    """A change of a scaled value below this may be rounding error."""
+    return _NOISE * max(abs(value), 1e-3)
+
+
+def is_blurred(actual: float, predicted: float, value: float) -> bool:
+    """Whether rounding hides both decreases, so that their ratio says nothing."""
+    return max(abs(actual), abs(predicted)) < 10 * noise_of(value)
+
+
+def at_stake(gain: float, length: float, radius: float) -> float:
+    """A guess at what a step would gain if there were no trust region."""
+    return 100 * gain if is_held_back(length, radius) else gain
+
+
+def escape_lengths(slope: float) -> Array:
+    """Ever shorter steps, downhill, along a unit direction of negative curvature."""
+    return (-1 if slope > 0 else 1) * 0.25 ** np.arange(4)
+
+
+@dataclass
+class _Patience:
+    """Notices when steps have ceased to lower either the value or the KKT residuals."""
+
+    least_error: float
+    idle_steps: int
+
+    def require(self, error: float, *, has_gained: bool) -> None:
+        if has_gained or error < 0.9 * self.least_error:
+            self.least_error, self.idle_steps = min(self.least_error, error), 0
+            return
+        self.idle_steps += 1
+        if self.idle_steps > _PATIENCE:
+            raise Stalled(f"{_PATIENCE} steps have gained nothing above rounding error")
+
+
 def _check_feasibility(point: Point, tol: float) -> None:
     """Raise Infeasible if the violation of the constraints is as small as it can be."""
     with suppress(StateSolveError):
         point = point.moved_to(point.x)
         limits, units = point.model.limits, units_at(point)
-        violation = point.constraints - limits.project(point.constraints)
+        violation = limits.violation(point.constraints)
         if limits.layout.max(np.abs(violation)) > tol:
             weights = 1e8 * (limits.metric @ violation) / limits.metric.norm(violation) ** 2
             if proves_infeasibility(point, weights, units, units.slopes):

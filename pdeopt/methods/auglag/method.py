@@ -54,7 +54,7 @@ class AugLag(TrustRegionMethod):
         self._require_one_of("hessian", *HESSIANS)
         self._require_positive("memory", Integral)
         self._require_positive("penalty")
-        self._require(isinstance(self.damping, bool), "damping", "True or False")
+        self._require_flag("damping")
 
     def refusal(self, model: Model) -> str | None:
         """Adjoint Broyden needs room for a dense Jacobian."""
@@ -113,8 +113,8 @@ class _Schedule:
 
     def has_strayed(self, at: Augmented) -> bool:
         """Whether the objective falls faster outside the limits than the penalty rises."""
-        limits, values = at.point.model.limits, at.point.constraints
-        return limits.metric.norm(values - limits.project(values)) > self._fence
+        limits = at.point.model.limits
+        return limits.metric.norm(limits.violation(at.point.constraints)) > self._fence
 
     def forgives_failure(self, at: Augmented) -> bool:
         """Note that a subproblem has stalled. New multipliers may yet let the next one move."""

@@ -46,8 +46,8 @@ class Limited(Merit):
     @property
     def violation(self) -> float:
         """How far the constraint is beyond its limits."""
-        limits, values = self.point.model.limits, self.point.constraints
-        return limits.layout.sum(np.abs(values - limits.project(values)))
+        limits = self.point.model.limits
+        return limits.layout.sum(np.abs(limits.violation(self.point.constraints)))
 
     @cached_property
     def repair(self) -> Array:

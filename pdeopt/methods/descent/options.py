@@ -40,7 +40,7 @@ class TrustRegionMethod(Method):
         self._require_positive("radius")
         is_count = isinstance(self.nonmonotone, Integral) and self.nonmonotone >= 0
         self._require(is_count, "nonmonotone", "a whole number >= 0")
-        self._require(isinstance(self.backtracking, bool), "backtracking", "True or False")
+        self._require_flag("backtracking")
 
     def _solver(self, model: Model) -> SubproblemSolver:
         return SOLVERS["tron" if self.inner == "auto" else self.inner](model)

@@ -1,21 +1,10 @@
-"""When a trust-region step is accepted, and what becomes of the radius."""
+"""What a descent remembers of its values: how far they may rise, and whether they still fall."""
 
 from pdeopt.linalg.layout import EPSILON
 from pdeopt.methods.descent.merit import Merit
 from pdeopt.methods.method import Stalled
 
-ACCEPTABLE = 1e-4  # The least share of the predicted decrease that a step must achieve.
-_POOR, _GOOD = 0.25, 0.75
 _PATIENCE = 30
-
-
-def next_radius(radius: float, length: float, ratio: float) -> float:
-    """The radius after a step of some length that achieved `ratio` of its predicted decrease."""
-    if not ratio >= ACCEPTABLE:
-        return length / 4
-    if ratio < _POOR:
-        return length / 2
-    return radius if ratio < _GOOD else max(radius, 2.5 * length)
 
 
 class Acceptance:

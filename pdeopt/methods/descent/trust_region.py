@@ -4,9 +4,10 @@ import numpy as np
 
 from pdeopt.linalg.layout import EPSILON
 from pdeopt.methods.descent.merit import LocalModel, Merit, Prediction
-from pdeopt.methods.descent.rules import ACCEPTABLE, Acceptance, Progress, next_radius
+from pdeopt.methods.descent.rules import Acceptance, Progress
 from pdeopt.methods.descent.subproblem import SubproblemSolver
 from pdeopt.methods.method import Stalled
+from pdeopt.methods.radius import ACCEPTABLE, next_radius
 
 FEW = 30  # With so few controls, a rough solve saves too little to be worth a poorer step.
 _BACKTRACKS = 5

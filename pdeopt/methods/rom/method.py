@@ -1,6 +1,6 @@
 """The trust-region iteration, and when it turns to the full model."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
@@ -12,11 +12,13 @@ from pdeopt.methods.descent.limited import merit_at
 from pdeopt.methods.descent.merit import LocalModel, Merit
 from pdeopt.methods.descent.options import NewtonMethod
 from pdeopt.methods.descent.saddle import SaddleGuard
+from pdeopt.methods.descent.subproblem import SubproblemSolver
+from pdeopt.methods.descent.trust_region import TrustRegion
 from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Stalled
 from pdeopt.methods.rom.model import ReducedModel
 from pdeopt.methods.rom.projection import Policy
-from pdeopt.methods.rom.rules import RULES
+from pdeopt.methods.rom.rules import RULES, PaperRule
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,33 +54,13 @@ class Rom(NewtonMethod):
         solver = self._solver(model)
         region = memory.keeps("region", self._trust_region(solver))
         guard = memory.keeps("guard", SaddleGuard(solver, tol))
-        full, goal = merit_at(start), tol
+        full, steps = merit_at(start), _ReducedSteps(model, rule, region, solver, tol)
         while True:
             lower = guard.way_down(full)
             details = {"radius": region.radius, "basis": 0}
             yield Iterate(full.point, full.lagrangian.multipliers, lower is None, details=details)
-            at = anchor = merit_at(model.anchored(lower or full))
-            rule.accept(at)
-            while True:
-                try:
-                    trial = region.attempt(at, self._local_model(at))
-                except Stalled:
-                    if anchor.value - at.value <= at.noise:  # Another snapshot would not help.
-                        raise
-                    region.restart(solver.length(at.point.x - anchor.point.x))
-                    break
-                at = rule.accept(trial) if trial else rule.reject(at)
-                if at.point.x is anchor.point.x:
-                    continue
-                if trial and at.residuals.meet(goal):
-                    # Should the full model disagree, the next check waits for clear progress.
-                    goal = max(at.residuals.optimality, at.residuals.infeasibility) / 10
-                    break
-                if rule.wants_snapshot(model, region.ratio):
-                    break
-                if trial:
-                    details = {"radius": region.radius, "basis": model.size}
-                    yield Iterate(at.point, at.lagrangian.multipliers, False, at.residuals, details)
+            anchor = merit_at(model.anchored(lower or full))
+            at = yield from steps.iterates(anchor, self._local_model)
             full = merit_at(Point.solve(model.full, at.point.x, at.point.u))
 
     def _local_model(self, at: Merit) -> LocalModel:
@@ -87,3 +69,45 @@ class Rom(NewtonMethod):
         point = at.point
         blocks = cast(ReducedModel, point.model).rough_blocks(point.x, point.u)
         return at.quadratic(partial(at.lagrangian.hessian, by=point.sensitivity.through(blocks)))
+
+
+class _ReducedSteps:
+    """The trust-region steps between two points of the full model. Collective."""
+
+    def __init__(
+        self,
+        model: ReducedModel,
+        rule: PaperRule,
+        region: TrustRegion,
+        solver: SubproblemSolver,
+        tol: float,
+    ) -> None:
+        self._model, self._rule, self._region, self._solver = model, rule, region, solver
+        self._goal = tol
+
+    def iterates(
+        self, anchor: Merit, local_model: Callable[[Merit], LocalModel]
+    ) -> Generator[Iterate, None, Merit]:
+        """The accepted points. Returns the one at which the full model is due."""
+        rule, region, at = self._rule, self._region, anchor
+        rule.accept(at)
+        while True:
+            try:
+                trial = region.attempt(at, local_model(at))
+            except Stalled:
+                if anchor.value - at.value <= at.noise:  # Another snapshot would not help.
+                    raise
+                region.restart(self._solver.length(at.point.x - anchor.point.x))
+                return at
+            at = rule.accept(trial) if trial else rule.reject(at)
+            if at.point.x is anchor.point.x:
+                continue
+            if trial and at.residuals.meet(self._goal):
+                # Should the full model disagree, the next check waits for clear progress.
+                self._goal = max(at.residuals.optimality, at.residuals.infeasibility) / 10
+                return at
+            if rule.wants_snapshot(self._model, region.ratio):
+                return at
+            if trial:
+                details = {"radius": region.radius, "basis": self._model.size}
+                yield Iterate(at.point, at.lagrangian.multipliers, False, at.residuals, details)

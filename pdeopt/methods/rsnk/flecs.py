@@ -9,6 +9,7 @@ from pdeopt.linalg.dense_trust_region import minimise_in_ball
 from pdeopt.linalg.krylov import Arnoldi, fgmres
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.metric import Joined, Metric
+from pdeopt.methods.radius import is_held_back
 
 _DEPENDENT = 1e-10  # A direction whose primal part has a smaller squared share is left out.
 _MOST_PENALTY = 1e12
@@ -151,7 +152,8 @@ class Subspace:
 
     def fills(self, radius: float) -> bool:
         """Whether the radius holds that step back."""
-        return bool(np.linalg.norm(self._steered(radius, 1.0, _STRICT, 0.0)[0]) > 0.99 * radius)
+        coordinates, _ = self._steered(radius, 1.0, _STRICT, 0.0)
+        return is_held_back(float(np.linalg.norm(coordinates)), radius)
 
     def correction(self, error: Array) -> Array:
         """The second-order correction: the shortest step that removes what it can of an error."""

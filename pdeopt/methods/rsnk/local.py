@@ -1,6 +1,7 @@
 """The reduced quadratic program at one iterate."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,13 @@ from pdeopt.core.scaled import units_at
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.metric import Metric
 from pdeopt.methods.relaxation import Relaxation
+
+
+class Metrics(NamedTuple):
+    """The inner products of steps and of C."""
+
+    steps: Metric
+    constraints: Metric
 
 
 class Local:
@@ -27,13 +35,13 @@ class Local:
         self._pressures = relaxation.multipliers(point)
         self.constraint_multipliers = limits.metric @ multipliers + self._pressures
         self.value = point.objective + relaxation.value(point.x, point.constraints)
-        self.violation = np.where(limits.is_free, 0.0, point.constraints - limits.lower)
+        self.violation = limits.equality_violation(point.constraints)
 
     @cached_property
-    def metrics(self) -> tuple[Metric, Metric]:
-        """The inner products of steps and of C."""
+    def metrics(self) -> Metrics:
+        """That of the steps is stiffened where a bound is near."""
         controls = self.relaxation.metric(self.point, lambda: self._lagrangian.second_partials)
-        return controls, self._limits.metric
+        return Metrics(controls, self._limits.metric)
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -50,6 +58,11 @@ class Local:
         """The violation and the value, for the filter."""
         return self._limits.metric.norm(self.violation), self.value
 
+    def moved(self, primal: Array, dual: Array) -> "Local":
+        """The same after a change of the control and of the multipliers. It solves the state."""
+        point = self.point.moved_to(self.point.x + primal)
+        return Local(point, self.relaxation, self.multipliers + dual)
+
     def merit(self, multipliers: Array, penalty: float) -> float:
         """The augmented Lagrangian, which FLECS's subproblem is a model of."""
         prices = multipliers + penalty / 2 * self.violation
@@ -60,7 +73,7 @@ class Local:
         (dx, dy), (of_bounds, of_limits) = np.split(vector, [len(self.point.x)]), self.stiffness
         response, is_equality = self._lagrangian.respond(dx), ~self._limits.is_free
         loads = is_equality * (self._limits.metric @ dy) + of_limits * response.constraints
-        top = self.metrics[0].riesz(response.pull_back(loads) + of_bounds * dx)
+        top = self.metrics.steps.riesz(response.pull_back(loads) + of_bounds * dx)
         return np.concatenate([top, is_equality * response.constraints])
 
     def outlook(self, step: Array) -> tuple[float, Array]:

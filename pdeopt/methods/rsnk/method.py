@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from pdeopt.core.point import Point, solving_state
+from pdeopt.methods.cycle import has_good_cycle
 from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Method
 from pdeopt.methods.relaxation import Relaxation
@@ -16,7 +17,6 @@ from pdeopt.methods.rsnk.eliminated import Eliminated
 from pdeopt.methods.rsnk.preconditioner import Preconditioner
 from pdeopt.methods.rsnk.steps import FlecsSteps
 from pdeopt.methods.sqp import Sqp
-from pdeopt.methods.sqp.gauge import has_good_cycle
 
 _RECYCLED = {"gcrot": 500, "gmres": 0}
 
@@ -48,6 +48,7 @@ class Rsnk(Method):
         self._require_positive("subspace", Integral)
         self._require_one_of("preconditioner", "idf", "none")
         self._require_one_of("nested", *_RECYCLED)
+        self._require_flag("learn")
 
     def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """One accepted step at a time."""

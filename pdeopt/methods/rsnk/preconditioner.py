@@ -52,7 +52,7 @@ class Preconditioner:
 
     def prepare(self, at: Local, radius: float) -> Array:
         """Get ready for a Krylov solve. Returns the shift of the Hessian that suits the radius."""
-        self._controls, self._has_barriers = at.metrics[0], not at.relaxation.is_empty
+        self._controls, self._has_barriers = at.metrics.steps, not at.relaxation.is_empty
         self._reduced: list[Array] = []
         if self._design is None:
             return self._controls.layout.zeros()

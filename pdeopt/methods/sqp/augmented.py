@@ -30,7 +30,7 @@ class Solution:
     normal_part: Array
 
 
-class Augmented:
+class AugmentedSystem:
     """The linearised equalities at one point. Collective.
 
     Args:
@@ -102,7 +102,7 @@ class Augmented:
             y = np.concatenate([0 * point.u, 1.0 * (group & is_equality)])
             if length := self.defects.norm(y):
                 slopes[group] = self.steps.norm(self.adjoint(y)) / length
-        violation = np.where(is_equality, point.constraints - limits.lower, 0.0)
+        violation = limits.equality_violation(point.constraints)
         slopes = np.maximum(slopes, limits.sizes(violation, is_equality))
         return np.where(slopes > 1e-12, slopes, 1.0)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdeopt.linalg.cg import Ball
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.relaxed import NOISE
+from pdeopt.methods.relaxed import at_stake, noise_of
 from pdeopt.methods.sqp.inexact import Solves
 from pdeopt.methods.sqp.local import Local
 from pdeopt.methods.sqp.tangential import Search, Tangent, projected_cg
@@ -60,7 +60,7 @@ class CompositeStep:
     def __init__(self, at: Local, solves: Solves, radius: float, penalty: float) -> None:
         self._at, self._solves, self._radius, self._penalty = at, solves, radius, penalty
         self._system = at.system
-        self._noise = NOISE * max(abs(at.value), 1e-3)
+        self._noise = noise_of(at.value)
 
     def proposal(self) -> Proposal:
         """The step, from solves that are tightened until it is sound."""
@@ -69,11 +69,9 @@ class CompositeStep:
             normal = self._quasi_normal()
             search = self.search(at.gradient + at.hessian(normal), self._radius)
             proposal = self.completed(normal, search.last)
-            if self._cancels(search.last, proposal):
+            if self._cancels(proposal):
                 proposal = self.completed(normal, search.cauchy)
-                is_sound = proposal.is_sound and not self._cancels(search.cauchy, proposal)
-            else:
-                is_sound = proposal.is_sound
+            is_sound = proposal.is_sound and not self._cancels(proposal)
             if is_sound or not solves.is_adaptive or solves.tolerance < _FINEST:
                 return proposal
             solves.tolerance /= 10
@@ -97,9 +95,8 @@ class CompositeStep:
         norm, pair = system.defects.norm, system.defects.inner
         remaining = at.defect + system.jacobian(normal)
         feasibility = norm(at.defect) ** 2 - norm(remaining) ** 2
-        of_normal, promise = at.gain(normal), tangent.gain
-        if (whole := system.steps.norm(tangent.step)) > 0.99 * self._radius:
-            promise *= 100  # The radius has hidden the rest.
+        of_normal, whole = at.gain(normal), system.steps.norm(tangent.step)
+        promise = at_stake(tangent.gain, whole, self._radius) + abs(of_normal)
         if not at.relaxation.is_empty:
             tangent = self._within_limits(normal, tangent.step, of_normal)
         restored, accuracy = tangent.step, solves.tolerance
@@ -109,9 +106,7 @@ class CompositeStep:
             step = normal + share * restored
             y = solves.multiplier_change(system, at.gradient + at.hessian(step))
             optimality = of_normal + share * tangent.gain - pair(y, remaining)
-            penalty = self._penalty
-            if feasibility > 0 and optimality < -max(penalty * feasibility / 2, self._noise):
-                penalty = -2 * optimality / feasibility
+            penalty = self._penalty_for(optimality, feasibility)
             expected = optimality + penalty * feasibility
 
             defect = at.defect + system.jacobian(step)
@@ -124,7 +119,6 @@ class CompositeStep:
         predicted = penalty * (norm(at.defect) ** 2 - norm(defect) ** 2)
         predicted += at.gain(step) - pair(y, defect)
         length = max(system.steps.norm(normal), share * system.steps.norm(tangent.step))
-        promise += abs(of_normal)
         is_sound = predicted >= expected / 4 - self._noise
         is_cut = system.steps.norm(tangent.step) < whole / 3
         return Proposal(step, y, defect, penalty, predicted, promise, length, is_sound, is_cut)
@@ -154,6 +148,12 @@ class CompositeStep:
                 normal = normal + onward
         return self._share(normal, 0.5) * normal
 
+    def _penalty_for(self, optimality: float, feasibility: float) -> float:
+        """The ρ for which the merit function keeps half of the gain in feasibility."""
+        if feasibility > 0 and optimality < -max(self._penalty * feasibility / 2, self._noise):
+            return -2 * optimality / feasibility
+        return self._penalty
+
     def _within_limits(self, normal: Array, tangent: Array, of_normal: float) -> Tangent:
         """The best of ever shorter steps, each bent along the bounds that it would cross.
 
@@ -180,6 +180,6 @@ class CompositeStep:
         x = at.point.x if after is None else at.point.x + at.split(after)[0]
         return at.relaxation.longest(x, at.split(step)[0], fraction)
 
-    def _cancels(self, tangent: Tangent, proposal: Proposal) -> bool:
+    def _cancels(self, proposal: Proposal) -> bool:
         """Whether a rough tangent lay so far off the null space that little is left of it."""
         return proposal.length > 2 * self._system.steps.norm(proposal.step)

@@ -5,19 +5,18 @@ from typing import Self
 
 import numpy as np
 
-from pdeopt.core.box import Box
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import Linearization
 from pdeopt.core.point import Point
-from pdeopt.linalg.layout import Apply, Array, Layout
+from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.metric import Metric
+from pdeopt.methods.cycle import has_good_cycle, state_space_at
 
 _GAIN = 0.25  # The strongest response to a step of length one. Near 1, GMRES takes twice as long.
 _MOST_OUTLIERS = 3
 _MOST_ROUNDS = 4
 _POWER_ROUNDS = 3
 _LEAST = 1e-3  # The unit of a field that does not respond, as a share of its size.
-_POOR_CYCLE = 0.5  # The share of a smooth error that a useful cycle may leave.
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class Gauge:
 
     def __init__(self, start: Point) -> None:
         self._controls = start.model.bounds.metric
-        self._space = start.model.state_space() or _uniform(start)
+        self._space = state_space_at(start)
         self._layout = self._space.layout
         self._all = np.ones(self._layout.owned, dtype=bool)
         self._shares = self._space.shares(self._all)
@@ -150,21 +149,3 @@ class Gauge:
         if not self._layout.finite(response):
             raise StateSolveError("a derivative is NaN or infinite")
         return _Mode(direction, load, response, metric.norm(response))
-
-
-def has_good_cycle(point: Point) -> bool:
-    """Multigrid passes this test. ILU and Jacobi, whose flaws would be squared, do not."""
-    partials = point.sensitivity.partials
-    if partials.cycle is None:
-        return False
-    space = point.model.state_space() or _uniform(point)
-    load = partials.residual_x @ np.ones_like(point.x)
-    exact = partials.solve(load)
-    error, size = (space.sizes(u, space.is_free) for u in (exact - partials.cycle[0](load), exact))
-    return not space.layout.any(~(error <= _POOR_CYCLE * size))
-
-
-def _uniform(point: Point) -> Box:
-    layout = Layout(point.model.bounds.layout.comm, len(point.u))
-    ones = np.ones(layout.owned)
-    return Box(-np.inf * ones, np.inf * ones, Metric(layout, ones), np.zeros(layout.owned, int))

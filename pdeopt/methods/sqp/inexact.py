@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.sqp.augmented import Augmented, Solution
+from pdeopt.methods.sqp.augmented import AugmentedSystem, Solution
 
 _GRADIENT_ERROR = 1.0  # The slides' ξ_grad: no multiplier leaves a larger error than this.
 
@@ -21,11 +21,11 @@ class Solves:
     tolerance: float
     is_adaptive: bool
 
-    def least_step(self, system: Augmented, defect: Array) -> Array:
+    def least_step(self, system: AugmentedSystem, defect: Array) -> Array:
         """System 1: the shortest step that removes a defect."""
         return system.solve(None, -defect, tolerance=self.tolerance).step
 
-    def projection(self, system: Augmented, residual: Array) -> tuple[Array, Array]:
+    def projection(self, system: AugmentedSystem, residual: Array) -> tuple[Array, Array]:
         """System 2: a residual's projection, and the residual without its normal part.
 
         The error is held against the projection, which may be far shorter than the residual.
@@ -38,7 +38,7 @@ class Solves:
         return solution.step, residual - system.steps @ solution.normal_part
 
     def restored(
-        self, system: Augmented, normal: Array, rough: Array, radius: float, accuracy: float
+        self, system: AugmentedSystem, normal: Array, rough: Array, radius: float, accuracy: float
     ) -> Array:
         """System 3: a tangential step, moved back into the null space."""
         norm = system.steps.norm
@@ -52,11 +52,13 @@ class Solves:
             return rough
         return rough + system.solve(None, -defect, bound=bound).step
 
-    def multiplier_change(self, system: Augmented, gradient: Array) -> Array:
+    def multiplier_change(self, system: AugmentedSystem, gradient: Array) -> Array:
         """System 4: the change of y that leaves the least of a gradient."""
         return self._solve(system, -system.steps.riesz(gradient), lambda _: _GRADIENT_ERROR).y
 
-    def _solve(self, system: Augmented, first: Array, bound: Callable[[Array], float]) -> Solution:
+    def _solve(
+        self, system: AugmentedSystem, first: Array, bound: Callable[[Array], float]
+    ) -> Solution:
         return system.solve(
             first, None, tolerance=self.tolerance, bound=bound if self.is_adaptive else None
         )

@@ -12,7 +12,7 @@ from pdeopt.core.point import Point
 from pdeopt.core.scaled import units_at
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.relaxation import Relaxation
-from pdeopt.methods.sqp.augmented import Augmented
+from pdeopt.methods.sqp.augmented import AugmentedSystem
 from pdeopt.methods.sqp.gauge import Gauge
 from pdeopt.methods.sqp.inexact import Solves
 
@@ -51,7 +51,7 @@ class Local:
         self.multipliers = guess
         controls = relaxation.metric(point, self._second)
         self._states, self._inverse = gauge.at(point)
-        self.system = Augmented(point, controls, self._states, self._inverse)
+        self.system = AugmentedSystem(point, controls, self._states, self._inverse)
         self.multipliers = self.moved_multipliers(
             solves.multiplier_change(self.system, self._gradient())
         )
@@ -134,7 +134,7 @@ class Local:
         residual = self._model.residual(point.x, point.u)
         if not limits.layout.finite(residual):
             raise StateSolveError("the residual is NaN or infinite")
-        violation = np.where(limits.is_free, 0.0, point.constraints - limits.lower)
+        violation = limits.equality_violation(point.constraints)
         priced = limits.layout.sum(adjoint @ residual + others @ violation)
         value = point.objective + self.relaxation.value(point.x, point.constraints) + priced
         return value, self.system.defect(residual, violation)

@@ -11,12 +11,12 @@ import numpy as np
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.point import Point, solving_state
 from pdeopt.linalg.krylov import Stop
-from pdeopt.linalg.layout import EPSILON
-from pdeopt.methods.descent.rules import ACCEPTABLE, next_radius
+from pdeopt.linalg.layout import EPSILON, Array
 from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Method, Stalled
+from pdeopt.methods.radius import ACCEPTABLE, next_radius
 from pdeopt.methods.relaxation import Relaxation
-from pdeopt.methods.relaxed import NOISE, RelaxedSteps
+from pdeopt.methods.relaxed import CLEAR_GAIN, RelaxedSteps, escape_lengths, is_blurred
 from pdeopt.methods.sqp.composite import CompositeStep, Proposal
 from pdeopt.methods.sqp.gauge import Gauge
 from pdeopt.methods.sqp.inexact import Solves
@@ -49,7 +49,7 @@ class Sqp(Method):
     def __post_init__(self) -> None:
         is_share = isinstance(self.linear_tol, Real) and 0 < self.linear_tol < 1
         self._require(is_share, "linear_tol", "between 0 and 1")
-        self._require(isinstance(self.adaptive, bool), "adaptive", "True or False")
+        self._require_flag("adaptive")
         self._require_positive("radius")
 
     def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
@@ -109,10 +109,10 @@ class _Steps(RelaxedSteps[Local]):
             return None
         dot, direction = bounds.layout.dot, probe.direction / at.system.steps.norm(probe.direction)
         slope, curvature = dot(at.gradient, direction), dot(at.hessian(direction), direction)
-        for length in (-1 if slope > 0 else 1) * 0.25 ** np.arange(4):
+        for length in escape_lengths(slope):
             tangent = Tangent(length * direction, -length * (slope + length * curvature / 2))
             proposal = composite.completed(0 * direction, tangent)
-            if proposal.predicted > 100 * NOISE and (
+            if proposal.predicted > CLEAR_GAIN and (
                 lower := self._attempt(at, composite, proposal)[1]
             ):
                 self._radius = max(self._radius, proposal.length)
@@ -127,24 +127,37 @@ class _Steps(RelaxedSteps[Local]):
         self, at: Local, composite: CompositeStep, proposal: Proposal
     ) -> tuple[float, Local | None]:
         """The share of its predicted decrease that a step achieves, and the iterate if it does."""
-        norm, noise = at.system.defects.norm, 10 * NOISE * max(abs(at.value), 1e-3)
-        step, before = proposal.step, at.value + proposal.penalty * norm(at.defect) ** 2
         with suppress(StateSolveError), solving_state():
-            value, defect = at.evaluate(point := at.point_after(step))
-            error = defect - proposal.defect
-            if _ROUNDING < norm(error) < proposal.length:
-                step = step + composite.correction(step, error)
-                value, defect = at.evaluate(point := at.point_after(step))
-            allowed = norm(proposal.defect) + _CONTRACTION * proposal.length
-            if not norm(defect) <= max(allowed, norm(at.defect), _ROUNDING):
-                return -np.inf, None
-            value += at.system.defects.inner(proposal.y, defect)
-            actual = before - value - proposal.penalty * norm(defect) ** 2
-            if max(abs(actual), abs(proposal.predicted)) < noise:
-                ratio = 1.0
-            else:
-                ratio = actual / proposal.predicted if proposal.predicted > 0 else -np.inf
+            point, value, defect = _corrected_trial(at, composite, proposal)
+            ratio = _quality(at, proposal, value, defect)
             if ratio >= ACCEPTABLE:
                 self.relaxation.follow(at.point, point)
                 return ratio, self._local(point, at.moved_multipliers(proposal.y))
         return -np.inf, None
+
+
+def _corrected_trial(
+    at: Local, composite: CompositeStep, proposal: Proposal
+) -> tuple[Point, float, Array]:
+    """The point after a step and its second-order correction, with its value and its defect."""
+    point = at.point_after(proposal.step)
+    value, defect = at.evaluate(point)
+    error = defect - proposal.defect
+    if _ROUNDING < at.system.defects.norm(error) < proposal.length:
+        point = at.point_after(proposal.step + composite.correction(proposal.step, error))
+        value, defect = at.evaluate(point)
+    return point, value, defect
+
+
+def _quality(at: Local, proposal: Proposal, value: float, defect: Array) -> float:
+    """The actual decrease of the merit function, as a share of the predicted one."""
+    norm, penalty = at.system.defects.norm, proposal.penalty
+    allowed = norm(proposal.defect) + _CONTRACTION * proposal.length
+    if not norm(defect) <= max(allowed, norm(at.defect), _ROUNDING):
+        return -np.inf
+    before = at.value + penalty * norm(at.defect) ** 2
+    value += at.system.defects.inner(proposal.y, defect)
+    actual = before - value - penalty * norm(defect) ** 2
+    if is_blurred(actual, proposal.predicted, at.value):
+        return 1.0
+    return actual / proposal.predicted if proposal.predicted > 0 else -np.inf
