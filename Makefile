@@ -20,9 +20,9 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Only its copy of the CUTEst problems is used, so its own dependencies are left out.
+# The peers' own lists of dependencies would bring in a second DOLFINx, or much that is not used.
 bench: setup
-	$(BIN)/pip install --quiet --no-deps optiprofiler==2.0.0
+	$(BIN)/pip install --quiet --no-deps --requirement benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks
 
 setup:

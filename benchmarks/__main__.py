@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 NAMES = [
     module.name
     for module in pkgutil.iter_modules([str(Path(__file__).parent)])
-    if module.name not in ("__main__", "common")
+    if module.name != "common" and not module.name.startswith("_")
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -1,9 +1,14 @@
 """Timing in turns, and tables in Markdown."""
 
+import json
+import shutil
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 OUTPUT = Path("runs", "benchmarks")
 
@@ -17,6 +22,13 @@ def medians(tasks: Mapping[str, Callable[[], object]], rounds: int) -> dict[str,
             task()
             seconds[name].append(time.perf_counter() - began)
     return {name: statistics.median(values) for name, values in seconds.items()}
+
+
+def on_ranks(count: int, module: str, *arguments: object) -> Any:
+    """Run a module in processes of its own, and read the JSON that it prints."""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    command = [mpiexec, "-n", str(count), sys.executable, "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -49,4 +49,4 @@ def main() -> None:
     ratio = seconds["product"] / seconds["solves"]
     row = f"{rhs.size:,}", *(f"{1e3 * value:.1f} ms" for value in seconds.values()), f"{ratio:.2f}"
     table(["Unknowns", "Hessian product", "Two solves", "Ratio"], [row])
-    verdict("within 1.5 times the two solves", ratio <= 1.5)
+    verdict("within 1.3 times the two solves", ratio <= 1.3)

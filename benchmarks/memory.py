@@ -1,5 +1,6 @@
 """Resident memory over many derivatives, and over many whole solves, in one process."""
 
+import ctypes
 import os
 import tempfile
 from collections.abc import Callable
@@ -47,5 +48,6 @@ def _solve(problem: po.Problem, method: str = "auto") -> None:
 
 
 def _megabytes() -> float:
+    ctypes.CDLL(None).malloc_trim(0)  # Or the allocator keeps a varying share of freed pages.
     pages = int(Path("/proc/self/statm").read_text().split()[1])
     return MPI.COMM_WORLD.allreduce(pages * os.sysconf("SC_PAGE_SIZE") / 1e6)

@@ -20,7 +20,7 @@ def main() -> None:
     rows = [_compare(nx) for nx in (16, 32, 64, 128)]
     heading = ["nx", "Limits", "Mass", "Set-up", "homotopy", *PEERS, "Ratio"]
     table(heading, [(*row, f"{ratio:.2f}") for row, ratio in rows])
-    verdict("at nx = 128, at least twice as fast as Ipopt", rows[-1][1] >= 2)
+    verdict("at nx = 128, at least 3 times as fast as Ipopt", rows[-1][1] >= 3)
 
 
 def _compare(nx: int) -> tuple[list[object], float]:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401  A script may import this first, and DOLFINx needs it.
+
 import numpy as np
 import ufl
 from dolfinx import fem, la

@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
-from problems import (
+from problems import reaction, species, (
     COMM,
     function,
     integrate,
@@ -25,33 +25,6 @@ pytestmark = pytest.mark.parallel
 
 both = pytest.mark.parametrize("architecture", ["mdf", "idf"])
 SOLVERS = ["newton", "gauss-seidel", "jacobi"]
-
-
-def reaction(a, b, q, v, w):
-    """Two species that feed each other. Gives both residuals, the objective and a constraint."""
-    first = (ufl.dot(ufl.grad(a), ufl.grad(v)) + (a**3 - 6 * b - q) * v) * ufl.dx
-    second = ((1 + a**2) * ufl.dot(ufl.grad(b), ufl.grad(w)) - (20 * a + q / 10) * w) * ufl.dx
-    return first, second, ((b - 1) ** 2 + 1e-3 * q**2) * ufl.dx, po.Integral(a * ufl.dx) <= 0.35
-
-
-def species(limited=True, petsc=None, **options):
-    V = fem.functionspace(square(6), ("P", 1))
-    a, b, q = (fem.Function(V, name=name) for name in "abq")
-    first, second, objective, limit = reaction(a, b, q, *[ufl.TestFunction(V)] * 2)
-    walls = [fem.dirichletbc(0.1, on_boundary(V), V)]
-    disciplines = {
-        "a": po.Problem(
-            state=a,
-            control=[q, b],
-            residual=first,
-            bcs=walls,
-            objective=None,
-            constraints=[limit] * limited,
-            petsc_options=petsc,
-        ),
-        "b": po.Problem(state=b, control=[a, q], residual=second, bcs=walls, objective=objective),
-    }
-    return po.Coupled(disciplines, **options)
 
 
 @pytest.fixture(scope="module")

@@ -8,10 +8,11 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from problems import COMM, heated, on_root, owned, semilinear_parts, solve
+from dolfinx import fem, jit
+from problems import COMM, heated, on_root, owned, semilinear_parts, solve, square
 
 import pdeopt as po
+from pdeopt.fem import cache
 from pdeopt.io.archive import read_archive
 from pdeopt.linalg.solver import SparseSolver
 from pdeopt.methods.catalogue import METHODS
@@ -130,6 +131,16 @@ def test_an_exception_in_one_ranks_own_solver(shared_tmp_path):
         solve(model, "lbfgs", output=shared_tmp_path, callback=callback)
     assert np.array_equal(model.kept, designs[2])
     assert len(read_archive(shared_tmp_path / "checkpoint.npz")["history"]) == 3
+
+
+def test_a_compilation_that_was_killed_is_taken_over(shared_tmp_path, monkeypatch):
+    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (shared_tmp_path, ""))
+    monkeypatch.setattr(cache, "PATIENCE", 1)
+    area = 3 * ufl.dx(square(2))
+    cache.compiled(area, [])
+    on_root(lambda: next(shared_tmp_path.glob("*.cached")).unlink())
+    assert COMM.allreduce(fem.assemble_scalar(cache.compiled(area, []))) == pytest.approx(3)
+    assert list(shared_tmp_path.glob("*.cached"))
 
 
 @contextmanager

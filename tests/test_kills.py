@@ -109,6 +109,18 @@ def test_a_signal_to_the_launcher_does_the_same(name, tmp_path, mpiexec):
     assert saved_iteration(tmp_path) == ending["iterations"]
 
 
+@pytest.mark.slow
+def test_a_signal_lets_a_serial_model_save_under_mpiexec(tmp_path, mpiexec):
+    command = [mpiexec, "-n", "2", sys.executable, "-m", "pdeopt", "run", "filtered_plate"]
+    command += ["--set", "nx=64", "--output", tmp_path]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (tmp_path / "checkpoint.npz").exists():
+            time.sleep(0.1)
+        process.terminate()
+        process.wait(LIMIT)
+    assert json.loads((tmp_path / "result.json").read_text())["status"] == "interrupted"
+
+
 def test_an_exception_on_one_rank_ends_the_job_and_leaves_a_checkpoint(tmp_path, on_two_ranks):
     run = on_two_ranks(victim.__file__, "homotopy", tmp_path, "exception", timeout=LIMIT)
     assert run.returncode != 0

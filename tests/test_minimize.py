@@ -1,5 +1,8 @@
 """What `minimize` itself does: the choice of a method, and the care for the design."""
 
+import subprocess
+import sys
+
 import pytest
 from problems import semilinear, sheet
 
@@ -40,3 +43,8 @@ def test_an_interrupt_leaves_the_last_accepted_design(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         po.minimize(problem, callback=lambda _: accepted.append(problem.control.x.array.copy()))
     assert (problem.control.x.array == accepted[-1]).all()
+
+
+@pytest.mark.parametrize("module", ["api", "topology", "models.wing"])
+def test_any_public_module_may_be_a_scripts_first_import(module):
+    subprocess.run([sys.executable, "-c", f"import pdeopt.{module}"], check=True)

@@ -7,9 +7,10 @@ import ufl
 from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import largest, semilinear, semilinear_parts, sheet, solve, square
+from problems import largest, on_boundary, semilinear, semilinear_parts, sheet, solve, square
 
 import pdeopt as po
+from pdeopt.methods.descent.preconditioner import FacePreconditioner
 from pdeopt.methods.descent.rules import Acceptance
 from pdeopt.models import nonconvex_box
 
@@ -169,3 +170,34 @@ def test_constraints_are_refused(name, reason):
 def test_bad_options_are_named(option):
     with pytest.raises(po.ProblemError, match=next(iter(option))):
         po.Tron(**option)
+
+
+def smooth_inversion(n, slopes, well=0.0):
+    V = fem.functionspace(square(n), ("P", 1))
+    u, m, v, dx = fem.Function(V), fem.Function(V), ufl.TestFunction(V), ufl.dx(degree=2)
+    x, (slopes, well) = (
+        ufl.SpatialCoordinate(V.mesh),
+        (fem.Constant(V.mesh, w) for w in (slopes, well)),
+    )
+    target = 8 * x[0] * (1 - x[0]) * x[1] * (1 - x[1]) * (1 + x[0] / 2)
+    return po.Problem(
+        state=u,
+        control=m,
+        residual=(ufl.exp(m) * ufl.dot(ufl.grad(u), ufl.grad(v)) - 10 * v) * dx,
+        bcs=[fem.dirichletbc(0.0, on_boundary(V), V)],
+        objective=((u - target) ** 2 + slopes * ufl.grad(m) ** 2 + well * (m**2 - 1) ** 2) * dx,
+    )
+
+
+def test_a_penalty_on_slopes_preconditions_the_hessian(monkeypatch):
+    coarse, fine = (solve(smooth_inversion(n, 1e-4), "tron") for n in (12, 48))
+    assert fine.counts["krylov_iterations"] <= 1.5 * coarse.counts["krylov_iterations"]
+    monkeypatch.setattr(FacePreconditioner, "follow", lambda *_: None)
+    plain = solve(smooth_inversion(48, 1e-4), "tron")
+    assert plain.counts["krylov_iterations"] > 5 * fine.counts["krylov_iterations"]
+    assert plain.objective == pytest.approx(fine.objective, rel=1e-8)
+
+
+def test_so_does_one_that_a_double_well_makes_indefinite():
+    ours, peer = (solve(smooth_inversion(12, 1e-3, 1e-2), method) for method in ("tron", "ipopt"))
+    assert ours.objective == pytest.approx(peer.objective, rel=1e-6)

@@ -33,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: Namespace) -> Exit:
     model = models.find(arguments.model)
     problem = _build(model, arguments.set)
+    from pdeopt.faults import deferred_signals
+
     # An option that was not given keeps the default of `minimize`.
     given = {name: getattr(arguments, name) for name in ("method", "tol", "max_iterations")}
     options: dict[str, Any] = {
@@ -53,7 +55,10 @@ def _run(arguments: Namespace) -> Exit:
         result = pdeopt.minimize(problem, **options)
         return result.converged, result.message
 
-    with warnings.catch_warnings(action="ignore", category=pdeopt.ConvergenceWarning):
+    with (
+        warnings.catch_warnings(action="ignore", category=pdeopt.ConvergenceWarning),
+        deferred_signals(is_serial and not is_root()),  # Its death would end rank 0 too.
+    ):
         converged, message = from_root(in_step(optimize))
     if arguments.quiet and not converged:
         raise CommandError(message, Exit.FAILED)

@@ -15,12 +15,10 @@ from dolfinx.mesh import EntityMap
 from petsc4py import PETSc
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.fem.cache import compiled
 from pdeopt.fem.forms import compilable_pieces
 from pdeopt.linalg.layout import Array, Indices
 from pdeopt.linalg.stopwatch import timed
-
-# Be patient: another process may be compiling the same form into the shared cache.
-_JIT_OPTIONS = {"timeout": 120}
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -107,10 +105,7 @@ class Compiler:
                     "MeshTags, so it is empty. Make it with ufl.Measure(..., subdomain_data=tags)."
                 )
         try:
-            return [
-                fem.form(piece, entity_maps=self.entity_maps, jit_options=_JIT_OPTIONS)
-                for piece in compilable_pieces(form)
-            ]
+            return [compiled(piece, self.entity_maps) for piece in compilable_pieces(form)]
         except RuntimeError as error:
             if "entity_maps" not in str(error):
                 raise

@@ -13,6 +13,7 @@ import numpy as np
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
 from pdeopt.core.model import Model
 from pdeopt.core.optimality import Residuals
+from pdeopt.core.own_model import OwnModel
 from pdeopt.core.point import Point
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.full_space import offers_matrices
@@ -58,7 +59,7 @@ class Ipopt(Method):
 
     def refusal(self, model: Model) -> str | None:
         """Ipopt is an optional extra, and needs matrices."""
-        if not model.may_have_matrices:
+        if not model.may_have_matrices or _gives_products(model):
             return "it needs sparse matrices, and this problem's derivatives are products"
         if importlib.util.find_spec("cyipopt") is None:
             return "cyipopt is not installed; pdeopt's extra `ipopt` brings it"
@@ -99,6 +100,15 @@ class Ipopt(Method):
                         solver.reply(None)
         finally:
             solver.stop()
+
+
+def _gives_products(model: Model) -> bool:
+    """Only its derivatives tell what a user's own model offers."""
+    try:
+        start = model.bounds.project(model.start)
+        return isinstance(model, OwnModel) and not offers_matrices(Point.solve(model, start).plain)
+    except StateSolveError:
+        return False  # The run will report it.
 
 
 class _Solver:

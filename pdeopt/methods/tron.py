@@ -27,6 +27,7 @@ class Tron(NewtonMethod):
         at, region = merit_at(start), memory.keeps("region", self._trust_region(solver))
         guard = memory.keeps("guard", SaddleGuard(solver, tol))
         while True:
+            solver.preconditioner.follow(at.point)
             lower = guard.way_down(at)
             details = {"radius": region.radius}
             yield Iterate(at.point, at.lagrangian.multipliers, lower is None, details=details)

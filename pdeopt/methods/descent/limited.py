@@ -95,6 +95,8 @@ class Limited(Merit):
     def change_to(self, other: Self) -> float:
         """The change of the objective, plus the price of the constraint's curvature."""
         step, metric = other.point.x - self.point.x, self.point.model.bounds.metric
+        if self.violation > _ASTRAY and other.violation > self.violation / 2:
+            return np.inf  # The price differs from point to point, which would allow a cycle.
         if other.violation > _ASTRAY and not (
             other.is_differentiable and metric.norm(other.repair) < metric.norm(step) / 2
         ):

@@ -16,6 +16,7 @@ from pdeopt.linalg.krylov import Stop
 from pdeopt.linalg.layout import Apply, Array, Mask
 from pdeopt.linalg.metric import Metric
 from pdeopt.methods.descent.merit import LocalModel, Prediction, Room
+from pdeopt.methods.descent.preconditioner import FacePreconditioner
 
 _SUFFICIENT = 0.01
 _MOST_TRIALS = 30
@@ -38,13 +39,13 @@ def inside(at: Prediction, room: Room) -> Mask:
 class SubproblemSolver(ABC):
     """What the solvers share. One object serves a whole run. Collective."""
 
-    lasting = "_descent_length"
+    lasting = "_descent_length preconditioner"
 
     def __init__(self, model: Model) -> None:
         self._bounds, self._counts = model.bounds, model.counts
         self._metric, self._layout = model.bounds.metric, model.bounds.layout
         self._descent_length = 1.0  # That of the last search along the gradient.
-        self._face, self._face_metric = model.bounds.is_free, self._metric
+        self.preconditioner = FacePreconditioner(model.bounds)
 
     @abstractmethod
     def length(self, step: Array) -> float:
@@ -67,11 +68,7 @@ class SubproblemSolver(ABC):
         normal: Array | None = None,
     ) -> CGSolution:
         """Minimise a quadratic in the entries of a face, within the plane that has a normal."""
-        metric = self._metric_on(face)
-
-        def riesz(dual: Array) -> Array:
-            return face * metric.riesz(face * dual)
-
+        riesz = self.preconditioner.on(face)
         if normal is not None and self._layout.any(face * normal != 0):
             across, whole = riesz(normal), hessian
             across /= self._layout.dot(normal, across)
@@ -92,16 +89,6 @@ class SubproblemSolver(ABC):
         )
         self._counts.krylov_iterations += solution.iterations
         return solution
-
-    def _metric_on(self, face: Mask) -> Metric:
-        """Part of a mass matrix's inverse is as good as the inverse of the part. Not so in H¹."""
-        if self._has_derivatives and self._layout.any(face != self._face):
-            self._face, self._face_metric = face, self._metric.rescaled(1.0 * face)
-        return self._face_metric
-
-    @cached_property
-    def _has_derivatives(self) -> bool:
-        return self._layout.any(self._metric.matrix.diagonal() > 2 * self._metric.weights)
 
     @cached_property
     def _lumped(self) -> Metric:
@@ -169,6 +156,7 @@ class LinMore(SubproblemSolver):
             at, share = self._search(model, at, inner.x, room)
             if share == 0 or (share == 1 and inner.stop is not Stop.CONVERGED):
                 break
+        self.preconditioner.learn(at.step, lambda: at.derivative - model.origin.derivative)
         return at
 
 

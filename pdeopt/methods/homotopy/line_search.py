@@ -17,6 +17,7 @@ from pdeopt.methods.homotopy.newton import Direction, NewtonSystem
 from pdeopt.methods.homotopy.path import Position, Standing
 from pdeopt.methods.method import Stalled
 
+_NOISE = 1e-8
 _ARMIJO = 1e-4
 _HALVINGS = 40
 _NEARLY_FEASIBLE = 1e-4
@@ -112,9 +113,10 @@ class LineSearch:
         if trial.distance > self._fence:
             self._met_fence = True
             return None
-        if not self._improves(self._path.standing(trial), length):
-            return None
+        standing = self._path.standing(trial)
         try:
+            if not (self._improves(standing, length) or self._converges_in_noise(standing, trial)):
+                return None
             _ = trial.lagrangian
         except StateSolveError as error:
             self._failure = error
@@ -133,6 +135,12 @@ class LineSearch:
                 <= start.objective + _ARMIJO * length * slopes.objective + self._rounding
             )
         return improves_on((start.mismatch, start.objective), new.mismatch, new.objective)
+
+    def _converges_in_noise(self, new: Standing, trial: Position) -> bool:
+        """Where the error of an iterative state solve hides the merit, the residual decides."""
+        noise = _NOISE * (abs(self._from.point.objective) + 1e-3)
+        is_hidden = max(abs(new.merit - self._start.merit), abs(self._slopes.merit)) <= noise
+        return is_hidden and self._path.residual(trial) <= self._path.residual(self._from) / 2
 
     def _must_descend(self, length: float) -> bool:
         """Whether the constraints are so nearly met that progress means a lower objective."""

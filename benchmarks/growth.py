@@ -1,0 +1,58 @@
+"""How the homotopy's steps, time and memory grow, up to 131,072 stress limits."""
+
+import json
+import resource
+import sys
+
+import pdeopt as po
+from benchmarks.common import on_ranks, table, verdict
+from pdeopt.linalg import stopwatch
+from pdeopt.models import stress_sheet
+
+
+def main() -> None:
+    """Each size has a process of its own, for the sake of its peak memory."""
+    runs = {nx: on_ranks(1, __name__, nx) for nx in (128, 256, 512)}
+    table(
+        ["Limits", "Mass", "Steps", "Seconds", "One state factorization", "Peak memory"],
+        (
+            [
+                f"{nx * nx // 2:,}",
+                f"{mass:.5f}",
+                steps,
+                f"{took:.1f}",
+                f"{one:.3f} s",
+                f"{gb:.2f} GB",
+            ]
+            for nx, (mass, steps, took, one, gb) in runs.items()
+        ),
+    )
+    _, steps, took, one, gigabytes = zip(*runs.values(), strict=True)
+    excess = (took[-1] / took[0]) / (one[-1] / one[0])
+    verdict("at most 35 Newton steps", max(steps) <= 35)
+    verdict(f"time grows within twice as fast as a factorization's ({excess:.2f})", excess <= 2)
+    verdict("under 6 GB", max(gigabytes) < 6)
+
+
+def _measure(nx: int) -> list[float]:
+    problem = stress_sheet.problem(nx)
+    factorization = _factorization(po.ReducedFunctional(problem))
+    problem.control.x.array[:] = 20.0
+    result = po.minimize(problem, verbose=False)
+    if not result.converged:
+        raise RuntimeError(result.message)
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
+    return [result.objective, result.iterations, result.seconds, factorization, gigabytes]
+
+
+def _factorization(rf: po.ReducedFunctional) -> float:
+    """The mean seconds of a numerical one, after the first has done the analysis."""
+    rf(rf.start)
+    before = stopwatch.readings()["factorizations"]
+    for factor in (2, 3, 4):
+        rf(factor * rf.start)
+    return (stopwatch.readings()["factorizations"] - before) / 3
+
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(int(sys.argv[1]))))
