@@ -8,14 +8,16 @@ import pytest
 import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
-from problems import reaction, species, (
+from problems import (
     COMM,
     function,
     integrate,
     largest,
     on_boundary,
+    reaction,
     semilinear_parts,
     solve,
+    species,
     square,
 )
 
