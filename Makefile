@@ -6,10 +6,12 @@ BIN := .venv/bin
 demo: setup
 	$(BIN)/pdeopt run bracket --output runs/bracket --overwrite
 
-# The two-rank tests run one at a time: waiting ranks spin, and more of them than cores crawl.
+# Waiting ranks and BLAS threads spin, and more of them than cores crawl. So tests that start ranks
+# run one at a time.
+test test-slow: export OPENBLAS_NUM_THREADS = 1
 test: lint
-	$(BIN)/pytest -n 2 --ignore tests/test_two_ranks.py
-	$(BIN)/pytest tests/test_two_ranks.py
+	$(BIN)/pytest -n 2 -m "not slow and not starts_ranks"
+	$(BIN)/pytest -m "not slow and starts_ranks"
 
 test-slow: setup
 	$(BIN)/pytest -m slow

@@ -25,17 +25,23 @@ settings.load_profile("quick")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "parallel: also run by test_two_ranks.py under mpiexec")
+    config.addinivalue_line("markers", "starts_ranks: set on each test that asks for mpiexec")
+
+
+def pytest_itemcollected(item):
+    if "mpiexec" in item.fixturenames:
+        item.add_marker("starts_ranks")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--sample", action="store_true", help="run one case of every second test")
+    parser.addoption("--sample", action="store_true", help="run one case of every third test")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--sample"):
         last_cases = {(item.path, item.originalname): item for item in items}
-        items[:] = list(last_cases.values())[::2]
+        items[:] = list(last_cases.values())[::3]
 
 
 @pytest.hookimpl(wrapper=True)

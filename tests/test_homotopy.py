@@ -45,6 +45,7 @@ def test_stress_sheet(nx):
     assert largest(po.ReducedFunctional(problem).constraints(result.x)) <= 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_bracket():
     problem = bracket.problem()
     result = solve(problem)

@@ -32,7 +32,9 @@ def test_three_hundred_derivatives_leave_nothing_behind():
     assert not differentiate(range(10, 300)) - before
 
 
-@pytest.mark.parametrize(("method", "limit"), [("tron", None), ("homotopy", 0.9)])
+@pytest.mark.parametrize(
+    ("method", "limit"), [("tron", None), pytest.param("homotopy", 0.9, marks=pytest.mark.slow)]
+)
 def test_twenty_solves_leave_nothing_behind(method, limit, shared_tmp_path, without_pictures):
     def solves(count):
         for _ in range(count):

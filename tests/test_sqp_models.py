@@ -17,6 +17,7 @@ EXAMPLES = {
     "conductivity_inversion": ({"nx": 12}, {"nx": 32}, 4.6),
     "elastic_inversion": ({"nx": 8}, {"nx": 16}, 9.0),
 }
+LONG = {"wave_focusing", "navier_stokes_step"}
 OTHERS = ["poisson_boltzmann", "uncertain_source"]
 
 
@@ -28,7 +29,9 @@ def mean_iterations(result):
     return result.counts["augmented_iterations"] / result.counts["augmented_solves"]
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=pytest.mark.slow) if n in LONG else n for n in EXAMPLES]
+)
 def test_an_example_agrees_with_tron_in_few_gmres_iterations(name):
     coarse, fine, slides = EXAMPLES[name]
     first, second = (solve(make(name, **size), "sqp") for size in (coarse, fine))

@@ -104,7 +104,6 @@ class Gather:
         self._positions = np.full(len(indices), layout.owned + len(remote))
         self._positions[is_owned] = indices[is_owned] - start
         self._positions[is_remote] = layout.owned + among_remote
-        self._is_identity = np.array_equal(indices, layout.indices)
 
         wanted = np.split(remote, np.searchsorted(remote, layout.offsets[1:-1]))
         asked = comm.alltoall(wanted)
@@ -113,22 +112,33 @@ class Gather:
         self._borrowed_counts = [len(part) for part in wanted]
         self._communicates = layout.any(is_remote)
 
+        # Most gathers only blank a few entries, which is much faster than moving them all.
+        self._holes = np.flatnonzero(indices < 0)
+        is_in_place = len(indices) == layout.owned and np.all((indices == layout.indices)[is_owned])
+        self._is_mask = is_in_place and not self._communicates
+
     def __call__(self, vector: Array) -> Array:
         """The chosen entries. Collective."""
-        if self._is_identity and not self._communicates:
-            return vector
+        if self._is_mask:
+            return self._masked(vector)
         borrowed = self._exchange(vector[self._lent], self._lent_counts, self._borrowed_counts)
         return np.concatenate([vector, borrowed, [0.0]])[self._positions]
 
     def add_back(self, values: Array) -> Array:
         """The transposed map: add each value to the entry it stands for. Collective."""
-        if self._is_identity and not self._communicates:
-            return values
+        if self._is_mask:
+            return self._masked(values)
         owned, extent = self.layout.owned, self.layout.owned + sum(self._borrowed_counts)
         sums = np.bincount(self._positions, values, minlength=extent + 1).astype(float, copy=False)
         returned = self._exchange(sums[owned:extent], self._borrowed_counts, self._lent_counts)
         np.add.at(sums, self._lent, returned)
         return sums[:owned]
+
+    def _masked(self, vector: Array) -> Array:
+        if len(self._holes):
+            vector = vector.astype(float)
+            vector[self._holes] = 0.0
+        return vector
 
     def _exchange(self, values: Array, sent: list[int], received: list[int]) -> Array:
         incoming = np.empty(sum(received))

@@ -69,7 +69,7 @@ class SparseSolver:
         self._block_size = block_size
         self._near_null_space = near_null_space
         self._blocks: Blocks = {}
-        self._positions = np.arange(layout.owned) if positions is None else positions
+        self._positions = slice(None) if positions is None else positions
 
     @property
     def is_direct(self) -> bool:
@@ -119,7 +119,7 @@ class SparseSolver:
         if (reason := self._ksp.getConvergedReason()) < 0:
             name = reason_name(PETSc.KSP.ConvergedReason, reason)
             raise LinearSolveError(f"the linear solver stopped with {name}")
-        return self._solution.array_r[self._positions]
+        return self._solution.array_r[self._positions].copy()
 
     @timed("linear solves")
     def precondition(self, rhs: Array, *, transposed: bool = False) -> Array:
@@ -129,7 +129,7 @@ class SparseSolver:
         apply = pc.applyTranspose if transposed and not self.symmetric else pc.apply
         with options_for(self._ksp, self._options):
             apply(self._rhs, self._solution)
-        return self._solution.array_r[self._positions]
+        return self._solution.array_r[self._positions].copy()
 
     def negative_eigenvalues(self) -> int:
         """Their number, from the pivots of a symmetric factorization."""
@@ -166,7 +166,7 @@ class SparseSolver:
         layout = self.layout
         # Under MPI, PETSc keeps the factors of dropped solvers until all ranks ask it not to.
         PETSc.garbage_cleanup(layout.comm)
-        numbers = [layout.indices[self._positions[part]] for part in layout.slices]
+        numbers = [layout.indices[self._positions][part] for part in layout.slices]
         places = [(layout.indices, layout.indices)]  # Factorizations want a full diagonal.
         for (i, j), block in blocks.items():
             rows, columns = block.pattern(numbers[i], numbers[j])

@@ -13,7 +13,6 @@ import numpy as np
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
 from pdeopt.core.model import Model
 from pdeopt.core.optimality import Residuals
-from pdeopt.core.own_model import OwnModel
 from pdeopt.core.point import Point
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.full_space import offers_matrices
@@ -59,7 +58,7 @@ class Ipopt(Method):
 
     def refusal(self, model: Model) -> str | None:
         """Ipopt is an optional extra, and needs matrices."""
-        if not model.may_have_matrices or _gives_products(model):
+        if not model.may_have_matrices:
             return "it needs sparse matrices, and this problem's derivatives are products"
         if importlib.util.find_spec("cyipopt") is None:
             return "cyipopt is not installed; pdeopt's extra `ipopt` brings it"
@@ -67,8 +66,11 @@ class Ipopt(Method):
 
     def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
         """Serve Ipopt's requests on all ranks, and pass on each iterate that it reports."""
-        if not offers_matrices(start.plain):
-            raise ProblemError("The method 'ipopt' needs all derivatives as sparse matrices.")
+        if not offers_matrices(start.plain):  # Only now is that known of a user's own model.
+            raise ProblemError(
+                "The method 'ipopt' cannot take this problem: it needs all derivatives as sparse "
+                "matrices. From products alone, these can: homotopy, auglag, sqp, rsnk."
+            )
         comm, problem = start.model.bounds.layout.comm, GatheredProblem(start)
         options, duals = {**_DEFAULTS, "tol": 1e-5 * tol, **self.options}, []
         if memory.recall("mu") is not None:
@@ -100,15 +102,6 @@ class Ipopt(Method):
                         solver.reply(None)
         finally:
             solver.stop()
-
-
-def _gives_products(model: Model) -> bool:
-    """Only its derivatives tell what a user's own model offers."""
-    try:
-        start = model.bounds.project(model.start)
-        return isinstance(model, OwnModel) and not offers_matrices(Point.solve(model, start).plain)
-    except StateSolveError:
-        return False  # The run will report it.
 
 
 class _Solver:
