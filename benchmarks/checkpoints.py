@@ -1,6 +1,7 @@
 """The share of a run's time that checkpoints and the design's history take."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import pdeopt as po
@@ -18,8 +19,11 @@ def main() -> None:
     """The last has short steps and much to remember, so that not every step is saved."""
     rows, shares = [], []
     for name, (build, method) in CASES.items():
-        with tempfile.TemporaryDirectory() as folder:
-            result = po.minimize(build(), method, output=folder, verbose=False)
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            warnings.catch_warnings(action="ignore", category=po.ConvergenceWarning),
+        ):
+            result = po.minimize(build(), method, output=folder, verbose=False, max_iterations=100)
             size = Path(folder, "checkpoint.npz").stat().st_size
         shares.append(result.timings["checkpoints and frames"] / result.seconds)
         figures = result.iterations, f"{result.seconds:.1f}", f"{size / 1e6:.1f} MB"
