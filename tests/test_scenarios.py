@@ -175,7 +175,9 @@ def test_load_cases_share_one_factorization():
 def test_work_grows_linearly_with_the_scenarios():
     few, many = (solve(uncertain_source.problem(4, count), "sqp") for count in (8, 64))
     assert many.objective == pytest.approx(few.objective, rel=1e-3)
-    assert many.counts["augmented_iterations"] <= 1.1 * few.counts["augmented_iterations"]
+    means = [r.counts["augmented_iterations"] / r.counts["augmented_solves"] for r in (few, many)]
+    assert means[1] <= 1.1 * means[0]
+    assert many.iterations <= few.iterations + 1  # One of them may just miss the tolerance.
     assert (few.counts["factorizations"], many.counts["factorizations"]) == (8, 64)
 
 
