@@ -87,6 +87,13 @@ def test_a_graded_mesh_takes_no_more_steps():
     assert solve(sheet(32, graded=True)).iterations <= 20
 
 
+def test_a_few_blocked_cells_do_not_hold_back_the_rest():
+    """The clamp's ends are at their upper bound. Steps cut to suit them number over 40."""
+    result = solve(sheet(64, upper=32))
+    assert largest(result.x) == pytest.approx(32)
+    assert result.iterations <= 25
+
+
 def test_the_state_is_never_solved_outside_the_bounds(monkeypatch):
     seen, solve_state = [], FormModel.solve_state
     monkeypatch.setattr(

@@ -44,6 +44,11 @@ class Barrier:
         """Of the distances."""
         return _INWARD * self.exists * dv
 
+    def held_back(self, v: Array, dv: Array, share: float) -> Array:
+        """The change, cut in each entry so that it leaves a share of every distance."""
+        down, up = np.where(self.exists, (1 - share) * self.distances(v), np.inf)
+        return np.clip(dv, -down, up)
+
     def force(self, multipliers: Array) -> Array:
         """The limits' term in the derivative of the Lagrangian, per unit weight."""
         return -np.sum(_INWARD * self.exists * multipliers, axis=0)

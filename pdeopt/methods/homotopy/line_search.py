@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
-from pdeopt.linalg.layout import EPSILON
+from pdeopt.linalg.layout import EPSILON, Array
 from pdeopt.methods.filter import Filter, improves_on
 from pdeopt.methods.homotopy.newton import Direction, NewtonSystem
 from pdeopt.methods.homotopy.path import Position, Standing
@@ -20,6 +20,8 @@ from pdeopt.methods.method import Stalled
 _NOISE = 1e-8
 _ARMIJO = 1e-4
 _HALVINGS = 40
+_CUT_SHORT = 0.7  # A step is projected if the limits leave less than this share of it.
+_KEPT = 0.3  # The share of each distance and multiplier that a projected step leaves.
 _NEARLY_FEASIBLE = 1e-4
 _Z_SPREAD = 1e10  # How far d z may stray from τ.
 
@@ -64,37 +66,56 @@ class LineSearch:
 
     def run(self) -> Step:
         """Find a step, and note the point it leaves in the filter."""
-        direction = self._direction
+        position, length = self._projected() or self._backtracked()
+        if not self._must_descend(length):
+            self._history.add(self._start.mismatch, self._start.objective)
+        is_negligible = (
+            abs(self._slopes.merit) <= self._rounding
+            or self._path.barrier.layout.max(np.abs(self._direction.dv)) < 1e-11
+        )
+        return Step(position, length, is_negligible, self._met_fence)
+
+    def _projected(self) -> tuple[Position, float] | None:
+        """A long step that holds back only the entries which would cut it short.
+
+        Near a singularity these are a few cells, and the finer the mesh, the earlier they block.
+        """
+        at, direction, barrier = self._from, self._direction, self._path.barrier
+        for length in (1.0, 0.5):
+            if direction.reach >= _CUT_SHORT * length:
+                break
+            v = at.v + barrier.held_back(at.v, length * direction.dv, _KEPT)
+            z = np.maximum(at.z + length * direction.dz, _KEPT * at.z)
+            if accepted := self._accepted(self._at(v, at.y + length * direction.dy, z), length):
+                return accepted, length
+        self._met_fence = False  # These trials were bolder than the map asked for.
+        return None
+
+    def _backtracked(self) -> tuple[Position, float]:
         for halvings in range(_HALVINGS):
-            length = direction.primal_reach / 2**halvings
-            trial = self._trial(direction, length)
+            length = self._direction.primal_reach / 2**halvings
+            trial = self._along(self._direction, length)
             accepted = self._accepted(trial, length)
             if accepted is None and trial is not None and halvings == 0:
                 accepted = self._corrected(trial, length)
             if accepted is not None:
-                if not self._must_descend(length):
-                    self._history.add(self._start.mismatch, self._start.objective)
-                is_negligible = (
-                    abs(self._slopes.merit) <= self._rounding
-                    or self._path.barrier.layout.max(np.abs(direction.dv)) < 1e-11
-                )
-                return Step(accepted, length, is_negligible, self._met_fence)
-        if self._failure is not None:
-            raise self._failure
-        raise Stalled("no step along the Newton direction improves the design")
+                return accepted, length
+        raise self._failure or Stalled("no step along the Newton direction improves the design")
 
-    def _trial(self, direction: Direction, length: float) -> Position | None:
-        """The position after a step, or None if the state cannot be solved there."""
-        at, barrier = self._from, self._path.barrier
-        x, slacks = barrier.layout.split(at.v + length * direction.dv)
+    def _along(self, direction: Direction, length: float) -> Position | None:
+        at = self._from
+        z = at.z + direction.dual_reach * direction.dz
+        return self._at(at.v + length * direction.dv, at.y + length * direction.dy, z)
+
+    def _at(self, v: Array, y: Array, z: Array) -> Position | None:
+        """The position, or None if the state cannot be solved there."""
+        x, slacks = self._path.barrier.layout.split(v)
         try:
-            point, self._failure = at.point.moved_to(x), None
+            point, self._failure = self._from.point.moved_to(x), None
         except StateSolveError as error:
             self._failure = error
             return None
-        return Position(
-            point, slacks, at.y + length * direction.dy, at.z + direction.dual_reach * direction.dz
-        )
+        return Position(point, slacks, y, z)
 
     def _corrected(self, trial: Position, length: float) -> Position | None:
         """Try once more, allowing for the curvature of the constraints that the trial revealed."""
@@ -103,7 +124,7 @@ class LineSearch:
         if direction.primal_reach < length / 2:
             return None
         length = min(length, direction.primal_reach)
-        return self._accepted(self._trial(direction, length), length)
+        return self._accepted(self._along(direction, length), length)
 
     def _accepted(self, trial: Position | None, length: float) -> Position | None:
         """The trial, tidied, if it is good enough and has finite derivatives."""

@@ -87,7 +87,7 @@ class Homotopy(Method):
             if step.met_fence:  # The objective falls faster outside than the penalty rises.
                 path = replace(path, give=path.give / 10)
                 history.clear()
-            elif is_convex and _is_on_path(path, step):
+            elif _is_on_path(path, step) or (is_convex and step.is_negligible):
                 path = replace(path, nu=pace.next_nu(path.nu, at), x0=at.point.x, y0=at.y)
                 history.clear()
 
@@ -117,8 +117,7 @@ def _first_position(start: Point, barrier: Barrier, nu: float) -> Position:
 
 
 def _is_on_path(path: HomotopyMap, step: Step) -> bool:
-    is_near = step.length >= _LONG_STEP and path.residual(step.position) <= _NEIGHBOURHOOD * path.nu
-    return is_near or step.is_negligible
+    return step.length >= _LONG_STEP and path.residual(step.position) <= _NEIGHBOURHOOD * path.nu
 
 
 class _Pace:
