@@ -93,6 +93,11 @@ class Box:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     @property
+    def limited_count(self) -> int:
+        """How many entries have a limit, on all ranks."""
+        return int(self.layout.sum(self.is_limited))
+
+    @property
     def groups(self) -> Indices:
         """The fields. Without any, each of a few entries makes one, and many make one together."""
         own = self.layout.indices * (self.layout.size <= _FEW)

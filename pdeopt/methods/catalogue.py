@@ -3,7 +3,6 @@
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Model
 from pdeopt.methods.auglag import AugLag
-from pdeopt.methods.descent.options import constraint_count
 from pdeopt.methods.homotopy import Homotopy
 from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
@@ -24,7 +23,7 @@ def choose(wanted: object, model: Model) -> tuple[Method, str]:
     if isinstance(wanted, str) and wanted == "auto":
         if model.coupling_slopes is not None:
             return Rsnk(), "auto picks rsnk, as there are coupling variables"
-        count = constraint_count(model)
+        count = model.limits.limited_count
         if count == 1 and model.has_linear_constraints:
             return Tron(), "auto picks tron, as the one constraint is linear in the control"
         is_small = 0 < count <= MOST_ROWS and model.bounds.layout.size <= MOST_VARIABLES

@@ -9,7 +9,6 @@ from pdeopt.core.model import Model
 from pdeopt.core.point import Point
 from pdeopt.linalg.quasi_newton import FORMULAS, LimitedMemory
 from pdeopt.methods.descent.merit import Merit, Quadratic
-from pdeopt.methods.descent.options import constraint_count
 from pdeopt.methods.descent.rules import Progress
 from pdeopt.methods.descent.saddle import SaddleGuard
 from pdeopt.methods.descent.subproblem import LinMore
@@ -42,7 +41,7 @@ class Lbfgs(Method):
 
     def refusal(self, model: Model) -> str | None:
         """It takes no constraints."""
-        if count := constraint_count(model):
+        if count := model.limits.limited_count:
             return f"it takes bounds alone, and this problem has constraints ({count:,} in all)"
         return None
 

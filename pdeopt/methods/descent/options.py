@@ -67,7 +67,7 @@ class NewtonMethod(TrustRegionMethod):
 
     def refusal(self, model: Model) -> str | None:
         """It takes one constraint at most."""
-        count = constraint_count(model)
+        count = model.limits.limited_count
         if count > 1:
             return f"it takes bounds and one scalar constraint, and this problem has {count:,}"
         if count and self.inner not in ("auto", "spectral"):
@@ -75,7 +75,7 @@ class NewtonMethod(TrustRegionMethod):
         return None
 
     def _solver(self, model: Model) -> SubproblemSolver:
-        return Spectral(model) if constraint_count(model) else super()._solver(model)
+        return Spectral(model) if model.limits.limited_count else super()._solver(model)
 
     def _local_model(self, at: Merit) -> LocalModel:
         if self.hessian == "exact":
@@ -88,8 +88,3 @@ class NewtonMethod(TrustRegionMethod):
             for equation in point.model.equations()
         ]
         return at.quadratic(partial(at.lagrangian.hessian, by=point.sensitivity.through(blocks)))
-
-
-def constraint_count(model: Model) -> int:
-    """How many entries of c have a limit. Collective."""
-    return int(model.limits.layout.sum(model.limits.is_limited))

@@ -5,10 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from pdeopt.linalg.cg import Ball
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.descent.merit import LocalModel, Prediction, Room
-from pdeopt.methods.descent.subproblem import SubproblemSolver, inside
+from pdeopt.methods.descent.subproblem import WithinBox, inside
 
 _STEPS = 10  # More buy nothing while the face is changing: the model is soon out of date.
 _SETTLED = 3  # Steps on one face, after which conjugate gradients take over.
@@ -17,7 +16,7 @@ _MOST_FACES = 10
 _LONGEST = 1e3  # The longest ray to project, in radii.
 
 
-class Spectral(SubproblemSolver):
+class Spectral(WithinBox):
     """Projected gradient steps of the Barzilai-Borwein length within a box, and within a slab.
 
     Each may move any number of entries onto or off their bounds. Conjugate gradients follow once
@@ -25,13 +24,9 @@ class Spectral(SubproblemSolver):
     methods on convex sets".
     """
 
-    def length(self, step: Array) -> float:
-        """The maximum norm."""
-        return self._layout.max(np.abs(step))
-
     def solve(self, model: LocalModel, room: Room, radius: float, forcing: float) -> Prediction:
         """Stop at the goal, or while the face is still changing after a few steps."""
-        room = np.maximum(room[0], -radius), np.minimum(room[1], radius)
+        room = self._narrowed(room, radius)
         project, at = partial(model.project, room=room), model.origin
         if self._layout.any(at.step != (nearest := project(at.step))):
             at = model.predict(nearest)
@@ -54,7 +49,7 @@ class Spectral(SubproblemSolver):
                 at.hessian,
                 -at.derivative,
                 inside(at, room),
-                Ball(self._lumped, 2 * radius * np.sqrt(self._layout.sum(self._metric.weights))),
+                self._beyond(radius),
                 tolerance=goal / left,
                 normal=model.active_normal(at.step),
             )

@@ -160,24 +160,34 @@ class LinMore(SubproblemSolver):
         return at
 
 
-class MoreToraldo(SubproblemSolver):
+class WithinBox(SubproblemSolver):
+    """A solver whose trust region is a box, which it takes as further bounds."""
+
+    def length(self, step: Array) -> float:
+        """The maximum norm."""
+        return self._layout.max(np.abs(step))
+
+    @staticmethod
+    def _narrowed(room: Room, radius: float) -> Room:
+        return np.maximum(room[0], -radius), np.minimum(room[1], radius)
+
+    def _beyond(self, radius: float) -> Ball:
+        """Negative curvature is followed beyond every corner of the box, and projected back."""
+        return Ball(self._lumped, 2 * radius * np.sqrt(self._layout.sum(self._metric.weights)))
+
+
+class MoreToraldo(WithinBox):
     """Gradient projection until the face settles, then conjugate gradients on it, within a box.
 
     See Moré and Toraldo, "On the solution of large quadratic programming problems with bound
     constraints", and section 2.1 of Arreckx et al. for negative curvature.
     """
 
-    def length(self, step: Array) -> float:
-        """The maximum norm."""
-        return self._layout.max(np.abs(step))
-
     def solve(self, model: LocalModel, room: Room, radius: float, forcing: float) -> Prediction:
-        """Stop at the goal, with the trust region taken as further bounds."""
-        room = np.maximum(room[0], -radius), np.minimum(room[1], radius)
+        """Stop at the goal, or when a face brings no gain."""
+        room = self._narrowed(room, radius)
         at, face_is_right = model.origin, False
         goal = forcing * self._residual(at, room)
-        # Negative curvature is followed beyond every corner of the box, and projected back.
-        beyond = 2 * radius * np.sqrt(self._layout.sum(self._metric.weights))
         for _ in range(_MOST_FACES):
             before = at
             if not face_is_right:
@@ -188,7 +198,7 @@ class MoreToraldo(SubproblemSolver):
                 at.hessian,
                 -at.derivative,
                 inside(at, room),
-                Ball(self._lumped, beyond),
+                self._beyond(radius),
                 tolerance=goal / residual,
                 least_gain=0.0 if face_is_right else 0.1,
             )
