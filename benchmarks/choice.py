@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,20 @@ import pdeopt as po
 from benchmarks._problems import inversion, semilinear
 from benchmarks.common import table, verdict
 from pdeopt.methods.catalogue import METHODS
-from pdeopt.models import (
-    conductivity_inversion,
-    filtered_plate,
-    laplace_dd,
-    nozzle,
-    pressure_plate,
-    source_inversion,
-    stress_sheet,
-    topology,
-)
+from pdeopt.models import filtered_plate, laplace_dd, nozzle, pressure_plate, stress_sheet, topology
 
 PATIENCE = 3.0  # A method is stopped once it has taken so many times as long as auto's.
 NOISE = 1.2
+FREE = (
+    "navier_stokes_step",
+    "source_inversion",
+    "wave_focusing",
+    "plane_wave",
+    "conductivity_inversion",
+    "elastic_inversion",
+    "poisson_boltzmann",
+    "uncertain_source",
+)
 
 
 def _with_limited_state(n: int) -> po.Problem:
@@ -33,10 +35,7 @@ def _with_limited_state(n: int) -> po.Problem:
 
 
 CLASSES: dict[str, dict[str, Callable[[], Any]]] = {
-    "No limits": {
-        "`source_inversion`": source_inversion.problem,
-        "`conductivity_inversion`": partial(conductivity_inversion.problem, 32),
-    },
+    "No limits": {f"`{name}`": import_module(f"pdeopt.models.{name}").problem for name in FREE},
     "Bounds": {
         "semilinear control": lambda: semilinear(96).problem(),
         "bounded inversion": lambda: inversion(48).problem(),
@@ -48,7 +47,10 @@ CLASSES: dict[str, dict[str, Callable[[], Any]]] = {
         "`pressure_plate`": pressure_plate.problem,
     },
     "The same, from products": {"`filtered_plate`": filtered_plate.problem},
-    "MDF": {"`nozzle`": partial(nozzle.problem, architecture="mdf")},
+    "MDF": {
+        "`nozzle`": partial(nozzle.problem, architecture="mdf"),
+        "`laplace_dd`": partial(laplace_dd.problem, 2, 2, "mdf", "newton"),
+    },
     "IDF": {"`nozzle`": nozzle.problem, "`laplace_dd`": laplace_dd.problem},
 }
 
@@ -65,6 +67,10 @@ def main() -> None:
         means = np.exp(np.mean(np.log(ratios), axis=0))
         best[name] = list(METHODS)[np.argmin(means)], means.min()
     table(["Class", "Problem", "`auto`", *(f"`{name}`" for name in METHODS)], rows)
+    table(
+        ["Class", "Fastest in the geometric mean", "Over `auto`"],
+        ([n, w, f"{m:.2f}"] for n, (w, m) in best.items()),
+    )
     beaten = {name: winner for name, (winner, mean) in best.items() if NOISE * mean < 1}
     verdict(f"no method beats auto on a class, in the geometric mean {beaten or ''}", not beaten)
 
@@ -92,7 +98,7 @@ def _against(auto: po.Result, problem: Any, method: str) -> tuple[str, float]:
     except po.ProblemError:
         return "", np.inf
     if result.status is po.Status.STOPPED:
-        return f"over {PATIENCE:g}", np.inf
+        return f"over {PATIENCE:g}", PATIENCE  # A lower bound, in the method's favour.
     if not result.converged:
         return "fails", np.inf
     ratio, floor = result.seconds / auto.seconds, 1e-9 * abs(auto.history[0].objective)

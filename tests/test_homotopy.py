@@ -25,7 +25,7 @@ from problems import (
 import pdeopt as po
 from pdeopt.core.errors import StateSolveError
 from pdeopt.fem.model import FormModel
-from pdeopt.models import bracket, stress_sheet
+from pdeopt.models import bracket, plane_wave, stress_sheet
 
 pytestmark = pytest.mark.parallel
 
@@ -189,6 +189,12 @@ def test_a_path_with_a_turning_point():
     result = solve(algebraic([3], lambda p: landscape(p[0], ufl.atan)))
     assert result.objective == pytest.approx(landscape(np.linspace(-2, 4, 600001), np.arctan).min())
     assert any(record.details.get("damping") for record in result.history)
+
+
+def test_an_indefinite_state_operator_is_not_taken_for_negative_curvature():
+    result = solve(plane_wave.problem())
+    assert result.objective == pytest.approx(0.141309, rel=1e-5)  # As from tron and sqp.
+    assert not any(record.details.get("damping") for record in result.history)
 
 
 def test_redundant_equalities():

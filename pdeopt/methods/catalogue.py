@@ -26,7 +26,7 @@ def choose(wanted: object, model: Model) -> tuple[Method, str]:
         count = model.limits.limited_count
         if count == 1 and model.has_linear_constraints:
             return Tron(), "auto picks tron, as the one constraint is linear in the control"
-        is_small = 0 < count <= MOST_ROWS and model.bounds.layout.size <= MOST_VARIABLES
+        is_small = count <= MOST_ROWS and model.bounds.layout.size <= MOST_VARIABLES
         if is_small and not model.may_have_matrices:
             return Rsnk(), "auto picks rsnk, as there are few variables and few constraints"
         if count:

@@ -13,6 +13,7 @@ from pdeopt.methods.kkt import ReducedKKT
 
 CONTROL, MULTIPLIER, STATE, ADJOINT = range(4)
 _PIVOT_THRESHOLDS = (1e-6, 1e-3, 1e-1)
+_TRUSTED_ERROR = 1e-5
 
 
 def sparse_jacobian(partials: Linearization) -> Blocks:
@@ -81,8 +82,11 @@ class FullSpaceSolver:
             )
         except LinearSolveError:
             self.is_convex = False
-        else:
-            self.is_convex = self._solver.negative_eigenvalues() <= constraints.size + states.size
+            return
+        self.is_convex = self._solver.negative_eigenvalues() <= constraints.size + states.size
+        # Bold pivots on an indefinite state operator can spoil the signs too.
+        if not self.is_convex and self._thresholds and self._error() > _TRUSTED_ERROR:
+            self._factor_more_carefully()
 
     def solve(self, rhs: Array) -> Array:
         """Solve the reduced system by FGMRES, which makes up for bold pivots and inexact solves."""
@@ -100,10 +104,20 @@ class FullSpaceSolver:
             kkt.model.counts.krylov_iterations += solution.iterations
             if solution.residual < 1e-3 or not self._thresholds:
                 return solution.x
-            self._solver.set_pivot_threshold(self._thresholds.pop(0))
-            self.prepare(kkt)
+            self._factor_more_carefully()
             if not self.is_convex:
                 return solution.x
+
+    def _factor_more_carefully(self) -> None:
+        self._solver.set_pivot_threshold(self._thresholds.pop(0))
+        self.prepare(self._kkt)
+
+    def _error(self) -> float:
+        """The relative residual that the factors leave of a random right-hand side."""
+        kkt, roots = self._kkt, np.sqrt(self._kkt.weights)
+        probe = kkt.layout.noise()
+        image = roots * kkt(self._precondition(probe / roots))
+        return kkt.layout.norm(image - probe) / kkt.layout.norm(probe)
 
     def _precondition(self, rhs: Array) -> Array:
         padded = self._layout.zeros()
