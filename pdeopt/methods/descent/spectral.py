@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.descent.merit import LocalModel, Prediction, Room
 from pdeopt.methods.descent.subproblem import WithinBox, inside
