@@ -71,8 +71,8 @@ def main() -> None:
         ["Class", "Fastest in the geometric mean", "Over `auto`"],
         ([n, w, f"{m:.2f}"] for n, (w, m) in best.items()),
     )
-    beaten = {name: winner for name, (winner, mean) in best.items() if NOISE * mean < 1}
-    verdict(f"no method beats auto on a class, in the geometric mean {beaten or ''}", not beaten)
+    beaten = any(NOISE * mean < 1 for _, mean in best.values())
+    verdict(f"no method beats auto on a class, by over {NOISE - 1:.0%}", not beaten)
 
 
 def _compare(build: Callable[[], Any]) -> tuple[str, float, list[str], list[float]]:
