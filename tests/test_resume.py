@@ -73,10 +73,11 @@ def test_a_method_goes_on_where_it_stopped(method, limit, shared_tmp_path):
     ],
     ids=["mdf", "scenarios", "own solvers", "idf"],
 )
-def test_every_kind_of_problem_resumes(make, shared_tmp_path):
-    whole = solve(make())
-    stopped(make(), shared_tmp_path, at=2)
-    rest = solve(make(), output=shared_tmp_path, resume=True)
+def test_every_kind_of_problem_resumes(make, tmp_path):
+    whole = solve(problem := make())
+    folder = problem._comm.bcast(tmp_path)  # A serial problem is a run of its own on each rank.
+    stopped(make(), folder, at=2)
+    rest = solve(make(), output=folder, resume=True)
     assert rest.objective == pytest.approx(whole.objective, rel=1e-4, abs=1e-14)
     assert rest.iterations <= whole.iterations + 2
 
