@@ -11,22 +11,13 @@ import ufl
 
 import pdeopt as po
 from benchmarks._problems import inversion, semilinear
-from benchmarks.common import table, verdict
+from benchmarks.common import SLIDES_EXAMPLES, table, verdict
 from pdeopt.methods.catalogue import METHODS
 from pdeopt.models import filtered_plate, laplace_dd, nozzle, pressure_plate, stress_sheet, topology
 
 PATIENCE = 3.0  # A method is stopped once it has taken so many times as long as auto's.
 NOISE = 1.2
-FREE = (
-    "navier_stokes_step",
-    "source_inversion",
-    "wave_focusing",
-    "plane_wave",
-    "conductivity_inversion",
-    "elastic_inversion",
-    "poisson_boltzmann",
-    "uncertain_source",
-)
+FREE = [name for name in SLIDES_EXAMPLES if name != "burgers"]  # It names its own method.
 
 
 def _with_limited_state(n: int) -> po.Problem:

@@ -1,4 +1,4 @@
-"""Timing in turns, and tables in Markdown."""
+"""Timing in turns, tables in Markdown, and the models that several benchmarks run."""
 
 import json
 import shutil
@@ -11,6 +11,17 @@ from pathlib import Path
 from typing import Any
 
 OUTPUT = Path("runs", "benchmarks")
+SLIDES_EXAMPLES = (
+    "burgers",
+    "navier_stokes_step",
+    "source_inversion",
+    "wave_focusing",
+    "plane_wave",
+    "conductivity_inversion",
+    "elastic_inversion",
+    "poisson_boltzmann",
+    "uncertain_source",
+)
 
 
 def medians(tasks: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:

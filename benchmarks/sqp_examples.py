@@ -13,19 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 import pdeopt as po
-from benchmarks.common import OUTPUT, table
-
-MODELS = (
-    "burgers",
-    "navier_stokes_step",
-    "source_inversion",
-    "wave_focusing",
-    "plane_wave",
-    "conductivity_inversion",
-    "elastic_inversion",
-    "poisson_boltzmann",
-    "uncertain_source",
-)
+from benchmarks.common import OUTPUT, SLIDES_EXAMPLES, table
 
 
 def main() -> None:
@@ -37,7 +25,7 @@ def main() -> None:
 
 
 def _rows(figure: Figure) -> Iterator[list[str]]:
-    for name, panel in zip(MODELS, figure.subfigures(3, 3).flat, strict=True):
+    for name, panel in zip(SLIDES_EXAMPLES, figure.subfigures(3, 3).flat, strict=True):
         make = importlib.import_module(f"pdeopt.models.{name}").problem
         ours = _solved(solved := make(), "sqp")
         problem = getattr(solved, "problem", solved)

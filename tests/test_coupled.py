@@ -93,6 +93,7 @@ def test_one_word_changes_the_architecture(shared_tmp_path):
     first = solve(problem)
     problem.architecture = "idf"
     second = solve(problem, output=shared_tmp_path)
+    assert (first.method, second.method) == ("rsnk", "rsnk")
     assert len(second.x) > len(first.x)  # The exchanged values have joined the design.
     assert second.objective == pytest.approx(first.objective, rel=1e-7)
     (b, (_, q)) = problem.disciplines["b"].state, problem.disciplines["b"].control
