@@ -14,6 +14,14 @@ class StateSolveError(RuntimeError):
     """The state equation has no usable solution at this control. Raised on every rank."""
 
 
+class NotFiniteError(StateSolveError):
+    """A value or a derivative is NaN or infinite. Raised on every rank.
+
+    The text is a clause that gives the cause, the place and the remedy. A method treats it as any
+    other StateSolveError, and takes a shorter step.
+    """
+
+
 class ConvergenceWarning(UserWarning):
     """A run ended without meeting its tolerance."""
 
