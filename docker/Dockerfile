@@ -20,7 +20,7 @@ COPY pdeopt pdeopt
 RUN chmod -R a+rX . \
     && python3 -m venv /opt/pdeopt \
     && /opt/pdeopt/bin/pip install --no-cache-dir --only-binary=:all: \
-        --constraint constraints.txt ".[fenicsx,ipopt]" \
+        --constraint constraints.txt ".[fenicsx,gmsh,ipopt]" \
     && rm -rf build pdeopt.egg-info
 
 # The form compiler, Matplotlib and Mesa keep their caches under HOME. It is empty and open to all,
