@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -11,12 +12,14 @@ from dolfinx.mesh import Mesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from pdeopt.core.errors import ProblemError, together
-from pdeopt.fem.assembly import field_numbers, owned, owned_size
+from pdeopt.fem.assembly import field_numbers, leaves, owned, owned_size
 from pdeopt.fem.forms import uniform_space
 from pdeopt.fem.partials import Unknown, gather_into
 from pdeopt.linalg.layout import Array, Indices, Layout, Stack
 
 type Control = fem.Function | fem.Constant
+
+_NO_BOUND = 1e19  # A bound beyond this stands for none.
 
 
 class Controls:
@@ -95,6 +98,17 @@ class Controls:
 
         return together(self.layout.comm, flatten)
 
+    def overshooting(self, lower: Array, upper: Array) -> list[int]:
+        """The controls that may pass these bounds between their nodes. Collective."""
+        is_bounded = (lower < upper) & ((lower > -_NO_BOUND) | (upper < _NO_BOUND))
+        numbers = []
+        for number, part in enumerate(self.layout.slices):
+            space = self.unknowns[number].function.function_space
+            is_loose = np.array([_can_overshoot(leaf) for leaf in leaves(space)])
+            if self.layout.any(is_bounded[part] & is_loose[field_numbers(space)[0]]):
+                numbers.append(number)
+        return numbers
+
     def _bound(self, number: int, bound: Any, default: float) -> Array:
         given, size = self.given[number], self.layout.parts[number].owned
         if bound is None or isinstance(bound, numbers.Real):
@@ -132,6 +146,17 @@ def same_space(a: Any, b: Any) -> bool:
     """Whether two Functions or arguments have the same mesh and element."""
     first, second = a.ufl_function_space(), b.ufl_function_space()
     return first.mesh is second.mesh and first.ufl_element() == second.ufl_element()
+
+
+def _can_overshoot(space: fem.FunctionSpace) -> bool:
+    """A function stays within its degrees of freedom if no basis function is negative anywhere."""
+    element = space.ufl_element()
+    if element.is_real or element.is_quadrature:
+        return False
+    scalar = element.basix_element
+    lattice = 2 * scalar.embedded_superdegree + 1  # It has points between the nodes.
+    points = basix.create_lattice(scalar.cell_type, lattice, basix.LatticeType.equispaced, True)
+    return bool(scalar.value_size > 1 or scalar.tabulate(0, points).min() < -1e-10)
 
 
 def _pair_for_each(bounds: Any, count: int) -> Sequence[Sequence[Any]]:

@@ -1,6 +1,8 @@
 """`Problem`: a PDE-constrained problem, stated with plain DOLFINx objects."""
 
+import warnings
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,11 +19,13 @@ from pdeopt.fem.functionals import (
     Constraint,
     Expression,
     Integral,
+    Pointwise,
     as_integral,
     is_uniform_scalar,
     require_rank,
 )
 from pdeopt.fem.inner_product import control_product
+from pdeopt.fem.measures import require_entities, require_region
 from pdeopt.fem.model import FormModel
 from pdeopt.fem.options import checked_options, try_options
 from pdeopt.fem.shape import Shape
@@ -33,6 +37,8 @@ from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.solver import Options
 from pdeopt.linalg.sparse import SparseMatrix
 from pdeopt.stack import require_compiler
+
+_PACKAGE = f"{Path(__file__).parents[1]}/"
 
 
 class Problem(ModelSource):
@@ -108,6 +114,13 @@ class Problem(ModelSource):
         if solid is not None:
             mesh_of(solid)
         self._solid = solid
+        for pde in pdes:
+            require_entities([pde.residual], f"The residual of {pde.label}", self._states)
+        _check_measures(as_integral(objective), self.constraints)
+        fields = [each for each in _as_list(control) if isinstance(each, fem.Function)]
+        if region is not None and fields:
+            home = fields[0].function_space.mesh
+            require_region(region, home, "The control does not act within `region`")
 
         self._controls = Controls(_as_list(control), mesh)
         self._check_start()
@@ -128,6 +141,7 @@ class Problem(ModelSource):
         self._metric, self._acts, self._is_free = self._inner_product(
             inner_product, region, compiler
         )
+        self._overshooting: set[int] = set()
         self._bounds()
         self._limits()
 
@@ -211,7 +225,20 @@ class Problem(ModelSource):
         lower, upper = self._controls.bounds(self.bounds)
         Box(lower, upper, self._metric).check("bounds")
         lower, upper = (np.where(self._is_free, bound, start) for bound in (lower, upper))
+        self._warn_of_overshoot(lower, upper)
         return Box(lower, upper, self._metric, self._controls.field_numbers())
+
+    def _warn_of_overshoot(self, lower: Array, upper: Array) -> None:
+        """Once for each control, whenever it gets its bounds."""
+        for number in self._controls.overshooting(lower, upper):
+            if number not in self._overshooting:
+                self._overshooting.add(number)
+                warnings.warn(
+                    f"{self._controls.label(number)} can pass its bounds between the nodes: they "
+                    "hold at its degrees of freedom, and its element overshoots them. For bounds "
+                    "that hold everywhere, use a Lagrange or DG space of degree 1 or 0.",
+                    skip_file_prefixes=(_PACKAGE,),
+                )
 
     def _limits(self) -> Box:
         layout, volumes = self._system.outputs, self._system.refresh()
@@ -257,6 +284,15 @@ def _check_unknowns(states: Sequence[Any], controls: Sequence[Any]) -> None:
                 "A state or control cannot be a view made by `.sub()`. Give the whole Function, "
                 "and hold a part of a control still by equal bounds."
             )
+
+
+def _check_measures(objective: Integral, constraints: Sequence[Constraint]) -> None:
+    quantities = {f"Constraint {n}": c.quantity for n, c in enumerate(constraints)}
+    for what, quantity in {"The objective": objective, **quantities}.items():
+        if isinstance(quantity, Integral):
+            require_entities(filter(None, [quantity.form, *quantity.inner.values()]), what)
+        elif isinstance(quantity, Pointwise) and quantity.region is not None:
+            require_region(quantity.region, quantity.space.mesh, f"{what} applies nowhere")
 
 
 def _check_constraints(constraints: Sequence[object]) -> None:
