@@ -42,7 +42,7 @@ def test_a_file_cut_anywhere_is_refused(files):
     check()
 
 
-@pytest.mark.filterwarnings("ignore:.*no part of any cell")
+@pytest.mark.filterwarnings("ignore:In .*block:UserWarning")
 def test_any_damage_gives_an_error_or_a_sound_mesh(files):
     path, damaged = files
     data = damaged.read_bytes()

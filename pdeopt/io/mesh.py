@@ -1,7 +1,9 @@
 """Distributed meshes from Gmsh and XDMF files."""
 
 import os
+import shlex
 import warnings
+from itertools import count
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,6 +17,8 @@ from pdeopt.core.errors import ProblemError, located, together
 from pdeopt.io import msh, xdmf
 from pdeopt.io.mesh_data import Contents, MeshData, Tagged, assemble, positions
 from pdeopt.io.part import Entities, Group, Part
+
+_GEOMETRIES = (".geo", ".step", ".stp", ".brep")
 
 
 def read_mesh(
@@ -31,7 +35,7 @@ def read_mesh(
         facets: A second file with tagged facets on the same nodes, as is usual with meshio.
 
     Returns:
-        The mesh, its tags, and its groups by name. A flat mesh with a z column becomes 2D.
+        The mesh, its tags, and its groups by name.
 
     Raises:
         ProblemError: The file is missing, damaged, or not a mesh that DOLFINx can use.
@@ -48,13 +52,8 @@ def read_mesh(
         ) from None
     outline = comm.bcast(data and data.without_rows())
     data = data or outline
-    for group, count in sorted(data.strays.items()):
-        name = data.names.get(group, group.tag)
-        warnings.warn(
-            f"In {path}, {count:,} of the elements of the group {name!r} are no part of any cell, "
-            "and are left out. In Gmsh, embed them in the body, and put all of it in a group.",
-            stacklevel=2,
-        )
+    for warning in data.warnings:
+        warnings.warn(f"In {path}, {warning}", stacklevel=2)
 
     mesh = _distribute(comm, data)
     members: dict[Group, Entities] = {}
@@ -83,11 +82,21 @@ def _read(path: Path) -> Contents:
         raise ProblemError(f"{error.strerror}.") from None
     if not start.strip():
         raise ProblemError("the file is empty.")
+    raise ProblemError(f"it is neither a Gmsh mesh nor XDMF. {_remedy(path, start)}")
+
+
+def _remedy(path: Path, start: bytes) -> str:
+    """No converter is named for a mesh: each drops the groups of some formats, and says nothing."""
+    if path.suffix.lower() in _GEOMETRIES:
+        names = (path.with_name(f"{path.stem}{f'_{n}' if n else ''}.msh") for n in count())
+        unused = next(name for name in names if not os.path.lexists(name))
+        command = shlex.join(["gmsh", str(path), "-3", "-o", str(unused)])
+        return f"Mesh this geometry first, with Gmsh (pdeopt's extra `gmsh`): {command}"
     if start.startswith(b"\x89HDF"):
-        raise ProblemError("it is an HDF5 file. Give the .xdmf file that describes it.")
-    raise ProblemError(
-        "it is neither a Gmsh mesh nor XDMF. Gmsh can mesh a geometry or convert another "
-        "format: gmsh FILE -3 -o part.msh"
+        return "It is an HDF5 file. Give the .xdmf file that describes it, if there is one."
+    return (
+        "Export it as MSH 4.1, MSH 2.2 or XDMF from the program that made it. "
+        "If you convert it instead, check its groups afterwards: converters often drop them."
     )
 
 
@@ -101,7 +110,11 @@ def _with_facets(body: Contents, facets: Contents) -> Contents:
     dim = max((block.kind.dim for block in body.blocks), default=0)
     if any(block.kind.dim >= dim for block in facets.blocks):
         raise ProblemError("there are cells. Give the file of cells first, and facets alone here.")
-    return body._replace(blocks=body.blocks + facets.blocks, names=body.names | facets.names)
+    return body._replace(
+        blocks=body.blocks + facets.blocks,
+        names=body.names | facets.names,
+        warnings=body.warnings + facets.warnings,
+    )
 
 
 def _distribute(comm: MPI.Comm, data: MeshData) -> dolfinx.mesh.Mesh:

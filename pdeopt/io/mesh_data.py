@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.io.mesh_geometry import flattened, near, unjoined
 from pdeopt.io.part import Group
 
 type Indices = NDArray[np.int64]
@@ -76,6 +77,7 @@ class Contents(NamedTuple):
     blocks: list[Block]
     names: dict[Group, str]
     ordering: Ordering
+    warnings: tuple[str, ...] = ()  # Each goes on from "In the file, ".
 
 
 class Tagged(NamedTuple):
@@ -94,7 +96,7 @@ class MeshData(NamedTuple):
     cells: Indices
     tagged: dict[int, Tagged]
     names: dict[Group, str]
-    strays: dict[Group, int]  # how many of a group's elements are no part of any cell
+    warnings: list[str]
 
     def without_rows(self) -> "MeshData":
         """What the other ranks start from: the same widths and groups, with nothing in them."""
@@ -135,13 +137,17 @@ def assemble(contents: Contents) -> MeshData:
     used = np.zeros(len(contents.x), dtype=bool)
     used[cells] = True
     renumbered = np.where(used, used.cumsum() - 1, -1)
-    x = _flattened(contents.x[used], kind.dim)
+    x = contents.x[used]
+    if not (np.abs(x) < 1e100).all():  # beyond this, a volume overflows
+        raise ProblemError("its cells use nodes that are not finite. Save it again.")
+    x = flattened(x, kind.dim)
 
     # The nodes that a serendipity cell lacks come last in every order.
     full = max(k for k in KINDS.values() if (k.shape, k.degree) == (kind.shape, kind.degree))
     order = contents.ordering(dolfinx.mesh.to_type(kind.shape), full.size)[: kind.size]
     cells = renumbered[cells[:, order]]
-    _check_cells(x, kind, cells)
+    _check_cells(x, cells)
+    seams = unjoined(x, cells[:, : kind.corners], kind.topology[-2], _boundary(x, kind, cells))
     if kind != full:
         x, cells = _completed(x, kind, cells)
     if kind.degree > 1:
@@ -153,7 +159,14 @@ def assemble(contents: Contents) -> MeshData:
         )
 
     tagged, strays = _grouped(blocks, renumbered, kind, cells)
-    return MeshData(x, full, cells, tagged, contents.names, strays)
+    warnings = [*contents.warnings, *seams]
+    warnings += [
+        f"{count:,} of the elements of the group {contents.names.get(group, group.tag)!r} are no "
+        "part of any cell, and are left out. In Gmsh, embed them in the body, and put all of it "
+        "in a group."
+        for group, count in sorted(strays.items())
+    ]
+    return MeshData(x, full, cells, tagged, contents.names, warnings)
 
 
 def _indexed(blocks: list[Block], labels: Indices) -> list[Block]:
@@ -197,38 +210,27 @@ def _keys(rows: Indices) -> Indices:
     return keys
 
 
-def _flattened(x: Points, dim: int) -> Points:
-    """The points less their last coordinates, if those do not vary."""
-    if not (np.abs(x) < 1e100).all():  # beyond this, a volume overflows
-        raise ProblemError("its cells use nodes that are not finite. Save it again.")
-    extent, gdim = np.ptp(x, axis=0), x.shape[1]
-    if gdim < dim:
-        raise ProblemError(f"its cells have {dim} dimensions, but its nodes only {gdim}.")
-    while gdim > dim and extent[gdim - 1] <= 1e-10 * extent.max():
-        gdim -= 1
-    return np.ascontiguousarray(x[:, :gdim])
-
-
-def _near(points: Points) -> str:
-    return f"near ({', '.join(f'{c:.6g}' for c in points.mean(axis=0))})"
-
-
-def _check_cells(x: Points, kind: Kind, cells: Indices) -> None:
+def _check_cells(x: Points, cells: Indices) -> None:
     if (collapsed := (np.diff(np.sort(cells, axis=1)) == 0).any(axis=1)).any():
-        where = _near(x[cells[collapsed.argmax()]])
+        where = near(x[cells[collapsed.argmax()]])
         raise ProblemError(f"the cell {where} uses a node twice. Mesh it without collapsed cells.")
 
-    if x.shape[1] == kind.dim:  # shells and trusses may branch
-        sides = kind.topology[-2]
-        facets = cells[:, sides].reshape(-1, len(sides[0]))
-        keys = _keys(facets)
-        ordered = np.sort(keys)
-        if (crowded := ordered[2:][ordered[2:] == ordered[:-2]]).size:
-            where = _near(x[facets[(keys == crowded[0]).argmax()]])
-            raise ProblemError(
-                f"three cells share the facet {where}, so they overlap. "
-                "In Gmsh, join overlapping shapes with BooleanFragments."
-            )
+
+def _boundary(x: Points, kind: Kind, cells: Indices) -> NDArray[np.bool_]:
+    """For each side of each cell, whether no other cell has it. In a solid, only one other may."""
+    sides = kind.topology[-2]
+    facets = cells[:, sides].reshape(-1, len(sides[0]))
+    order = np.argsort(keys := _keys(facets))
+    ordered = keys[order]
+    crowded = order[2:][ordered[2:] == ordered[:-2]]
+    if crowded.size and x.shape[1] == kind.dim:  # shells and trusses may branch
+        raise ProblemError(
+            f"three cells share the facet {near(x[facets[crowded[0]]])}, so they overlap. "
+            "In Gmsh, join overlapping shapes with BooleanFragments."
+        )
+    is_alone, is_paired = np.ones(len(facets), dtype=bool), ordered[1:] == ordered[:-1]
+    is_alone[order[1:][is_paired]] = is_alone[order[:-1][is_paired]] = False
+    return is_alone.reshape(len(cells), -1)
 
 
 def _check_curved(x: Points, kind: Kind, cells: Indices) -> None:
@@ -245,7 +247,7 @@ def _check_curved(x: Points, kind: Kind, cells: Indices) -> None:
         uses = taken + np.bincount(nodes[first].ravel(), minlength=len(x))
         if (wrong := ((nodes != nodes[first[which]]) | (uses[nodes] > 1)).any(axis=1)).any():
             raise ProblemError(
-                f"the cell {_near(x[cells[wrong.argmax() // len(corners)]])} and its neighbour "
+                f"the cell {near(x[cells[wrong.argmax() // len(corners)]])} and its neighbour "
                 "do not share the nodes along their sides. Mesh it again."
             )
         taken = uses > 0

@@ -7,10 +7,10 @@ OpenGL libraries that a cluster may lack.
 
 import re
 from collections import defaultdict
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
-import dolfinx
 import numpy as np
+from dolfinx.io.utils import cell_perm_gmsh
 from numpy.typing import NDArray
 
 from pdeopt.core.errors import ProblemError
@@ -39,7 +39,16 @@ _CODES = {
     }.items()
     for code, size in sizes.items()
 }
-_INT, _SIZE, _REAL = "<i4", "<i8", "<f8"
+_INT, _SIZE, _REAL = "i4", "i8", "f8"
+_MESH_SECTIONS = ("Entities", "Nodes", "ParametricNodes", "Elements")
+
+
+class _Encoding(NamedTuple):
+    """How a file holds numbers: as text, or as the machine that wrote it does."""
+
+    binary: bool = False
+    byte_order: Literal["<", ">"] = "<"
+    size_t: str = _SIZE
 
 
 def parse(data: bytes) -> Contents:
@@ -55,19 +64,41 @@ def parse(data: bytes) -> Contents:
             raise ProblemError(
                 f"it has no ${name} section. It is cut short, or was saved before it was meshed."
             )
-    header = re.match(rb"\s*(?:(2)(?:\.\d)?|4\.1)\s+([01])\s+8\s", sections["MeshFormat"])
-    if not header:
-        found = sections["MeshFormat"].split(b"\n")[0][:20].decode(errors="replace").strip()
-        raise ProblemError(f"its format is {found!r}. Save it as MSH 4.1 or 2.2.")
+    version, encoding = _header(sections["MeshFormat"])
     if "PartitionedEntities" in sections:
         raise ProblemError("it is partitioned. Save it whole: it is partitioned as it is read.")
 
-    read = _version_2 if header[1] else _version_4
-    labels, x, blocks = read(sections, binary=header[2] == b"1")
-    lines = re.findall(rb'(\d)\s+(\d{1,10})\s+"(.+)"', sections.get("PhysicalNames", b""))
+    labels, x, blocks = (_version_4 if version == 4.1 else _version_2)(sections, encoding)
+    return Contents(labels, x, blocks, _names(sections.get("PhysicalNames", b"")), cell_perm_gmsh)
+
+
+def _header(body: bytes) -> tuple[float, _Encoding]:
+    """The version, which is a number in any spelling, and the encoding."""
+    line, _, one = body.lstrip().partition(b"\n")
+    try:
+        version, binary, size = map(float, line.split())
+    except ValueError:
+        raise ProblemError("its $MeshFormat section is damaged. Save it again.") from None
+    if not (2 <= version < 3 or version == 4.1):
+        raise ProblemError(f"its format is MSH {version:g}. Save it as MSH 4.1 or 2.2.")
+    if binary == 0:  # The size of a number means nothing in text.
+        return version, _Encoding()
+    # That size is a real's in version 2, and a count's in version 4.
+    size_t = {8.0: _SIZE, 4.0: "u4" if version == 4.1 else None}.get(size)
+    if binary != 1 or not size_t or one[:4] not in (b"\1\0\0\0", b"\0\0\0\1"):
+        raise ProblemError("its $MeshFormat section is damaged. Save it again, as ASCII.")
+    return version, _Encoding(True, "<" if one[0] else ">", size_t)
+
+
+def _names(body: bytes) -> dict[Group, str]:
+    """Other programs than Gmsh pad names to a fixed width, or leave out the quotes."""
+    lines = re.findall(rb'(?m)^[ \t]*(\d)[ \t]+-?(\d{1,10})\s+?[ \t]*(?:"(.*)"|([^\d\s].*))', body)
     # Gmsh passes on whatever bytes the .geo file had.
-    names = {Group(int(dim), int(tag)): mesh_text.decode(name) for dim, tag, name in lines}
-    return Contents(labels, x, blocks, names, dolfinx.cpp.io.perm_gmsh)
+    return {
+        Group(int(dim), int(tag)): name
+        for dim, tag, quoted, bare in lines
+        if (name := mesh_text.decode((quoted or bare).rstrip(b"\0")).strip())
+    }
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
@@ -82,8 +113,10 @@ def _sections(data: bytes) -> dict[str, bytes]:
             raise ProblemError(f"it is cut short in ${name}. Copy or save it again.")
         body = data[match.end() : end]
         # Gmsh may repeat the mesh before each view that it appends.
-        if name in ("Nodes", "Elements") and sections.get(name, body) != body:
+        if name in _MESH_SECTIONS and sections.get(name, body) != body:
             raise ProblemError(f"it has two ${name} sections. Save one mesh to a file.")
+        if name == "PhysicalNames":  # Each section adds to those before.
+            body = sections.get(name, b"") + body
         sections[name], position = body, end + len(closing)
     return sections
 
@@ -91,24 +124,25 @@ def _sections(data: bytes) -> dict[str, bytes]:
 class _Numbers:
     """The numbers of a section, in turn. No count is believed until its data is seen."""
 
-    def __init__(self, section: str, body: bytes, binary: bool) -> None:
+    def __init__(self, section: str, body: bytes, encoding: _Encoding) -> None:
         self.damaged = ProblemError(
             f"its ${section} section is damaged, or does not hold what it claims. Save it again."
         )
-        self.binary = binary
+        self.binary, self.byte_order, self.size_t = encoding
         try:
-            rest = np.frombuffer(body, np.uint8) if binary else mesh_text.numbers(body)
+            rest = np.frombuffer(body, np.uint8) if self.binary else mesh_text.numbers(body)
         except ValueError:
             raise self.damaged from None
         self.rest: NDArray[Any] = rest
 
     def take(self, dtype: str, count: int) -> NDArray[Any]:
-        length = count * (np.dtype(dtype).itemsize if self.binary else 1)
+        stored = np.dtype(self.size_t if dtype == _SIZE else dtype).newbyteorder(self.byte_order)
+        length = count * (stored.itemsize if self.binary else 1)
         if not 0 <= length <= len(self.rest):
             raise self.damaged
         taken, self.rest = self.rest[:length], self.rest[length:]
         if self.binary:
-            return taken.view(dtype)
+            return taken.view(stored).astype(dtype, copy=False)
         if dtype != _REAL and not mesh_text.are_whole(taken):
             raise self.damaged
         return taken if dtype == _REAL else taken.astype(_SIZE)
@@ -128,10 +162,12 @@ def _kind(code: int) -> Kind:
     return _CODES[code]
 
 
-def _version_4(sections: dict[str, bytes], binary: bool) -> tuple[Indices, Points, list[Block]]:
+def _version_4(
+    sections: dict[str, bytes], encoding: _Encoding
+) -> tuple[Indices, Points, list[Block]]:
     groups: dict[tuple[int, int], list[int]] = {}
     if "Entities" in sections:
-        numbers = _Numbers("Entities", sections["Entities"], binary)
+        numbers = _Numbers("Entities", sections["Entities"], encoding)
         for dim, count in enumerate(numbers.take(_SIZE, 4).tolist()):
             for _ in range(count):
                 entity = numbers.one(_INT)
@@ -141,7 +177,7 @@ def _version_4(sections: dict[str, bytes], binary: bool) -> tuple[Indices, Point
         numbers.finish()
 
     labels, x = [np.empty(0, np.int64)], [np.empty((0, 3))]
-    numbers = _Numbers("Nodes", sections.get("Nodes", b""), binary)
+    numbers = _Numbers("Nodes", sections.get("Nodes", b""), encoding)
     count, total, _, _ = numbers.take(_SIZE, 4).tolist()
     for _ in range(count):
         dim, _, parametric = numbers.take(_INT, 3).tolist()
@@ -153,7 +189,7 @@ def _version_4(sections: dict[str, bytes], binary: bool) -> tuple[Indices, Point
         raise numbers.damaged
 
     blocks = []
-    numbers = _Numbers("Elements", sections["Elements"], binary)
+    numbers = _Numbers("Elements", sections["Elements"], encoding)
     count, total, _, _ = numbers.take(_SIZE, 4).tolist()
     for _ in range(count):
         dim, entity, code = numbers.take(_INT, 3).tolist()
@@ -168,11 +204,13 @@ def _version_4(sections: dict[str, bytes], binary: bool) -> tuple[Indices, Point
     return np.concatenate(labels), np.concatenate(x), blocks
 
 
-def _version_2(sections: dict[str, bytes], binary: bool) -> tuple[Indices, Points, list[Block]]:
+def _version_2(
+    sections: dict[str, bytes], encoding: _Encoding
+) -> tuple[Indices, Points, list[Block]]:
     def counted(section: str) -> tuple[int, _Numbers]:
         # The count is text even in a binary file.
         count, _, body = sections[section].lstrip().partition(b"\n")
-        return _Numbers(section, count, False).one(_SIZE), _Numbers(section, body, binary)
+        return _Numbers(section, count, _Encoding()).one(_SIZE), _Numbers(section, body, encoding)
 
     if "ParametricNodes" in sections:
         labels, x = _parametric_nodes_2(*counted("ParametricNodes"))

@@ -1,9 +1,12 @@
 """A mesh with its groups of cells and facets, by name."""
 
 import unicodedata
+import warnings
 from collections.abc import Mapping
 from itertools import chain, count
-from typing import NamedTuple
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -29,8 +32,8 @@ class Part:
 
     Attributes:
         mesh: The DOLFINx mesh, with ghost cells across shared facets.
-        cell_tags: The tags of the cells; empty if the file has none. An entity has only one tag, so
-            those in several groups get a new number. The methods below allow for that.
+        cell_tags: The tags of the cells; empty if the file has none. An entity has only one value,
+            so those in several groups get a new number. `find` and measures give whole groups.
         facet_tags: The tags of the facets, likewise.
         groups: The dimension and tag of each named group.
     """
@@ -48,31 +51,30 @@ class Part:
         self.groups = {name: group for group, name in self._names.items()}
 
         mesh.topology.create_connectivity(dim - 1, dim)
-        self._tags: dict[Group, tuple[int, ...]] = {}
+        self._ids: dict[Group, int] = {}  # What a form calls each group.
         self.cell_tags = self._tag(dim, "cell_tags")
         self.facet_tags = self._tag(dim - 1, "facet_tags")
-        sides = mesh.topology.index_map(dim - 1)
-        is_outer = np.zeros(sides.size_local + sides.num_ghosts, dtype=bool)
-        is_outer[dolfinx.mesh.exterior_facet_indices(mesh.topology)] = True
-        self._on_boundary = {
-            group
-            for group, facets in self._members.items()
-            if group.dim == dim - 1 and mesh.comm.allreduce(int(is_outer[facets].any()))
+        self._counts = {
+            "cell": self._count(self.cell_tags, np.arange(_owned(mesh, dim))),
+            "exterior_facet": self._count(
+                self.facet_tags, outer := dolfinx.mesh.exterior_facet_indices(mesh.topology)
+            ),
+            "interior_facet": self._count(
+                self.facet_tags, np.delete(np.arange(_owned(mesh, dim - 1)), outer)
+            ),
         }
 
     def dx(self, group: str | int | None = None) -> ufl.Measure:
         """The measure of a group of cells, or of all cells."""
-        return self._measure("dx", self.cell_tags, group)
+        return _Measure(self, ufl.Measure("dx", self.mesh, subdomain_data=self.cell_tags))(group)
 
     def ds(self, group: str | int | None = None) -> ufl.Measure:
         """The measure of a group of boundary facets, or of the whole boundary."""
-        if group is not None and self._find(group, self._dim - 1) not in self._on_boundary:
-            raise ProblemError(f"The group {group!r} lies inside the mesh: use dS, not ds.")
-        return self._measure("ds", self.facet_tags, group)
+        return _Measure(self, ufl.Measure("ds", self.mesh, subdomain_data=self.facet_tags))(group)
 
     def dS(self, group: str | int | None = None) -> ufl.Measure:
         """The measure of a group of interior facets, or of all of them."""
-        return self._measure("dS", self.facet_tags, group)
+        return _Measure(self, ufl.Measure("dS", self.mesh, subdomain_data=self.facet_tags))(group)
 
     def cells(self, group: str | int) -> Entities:
         """This rank's cells in a group, ghosts included."""
@@ -86,14 +88,36 @@ class Part:
         """This rank's entities in a group of any dimension, such as a point support."""
         return self._members[self._find(group, dim)].copy()
 
-    def _measure(
-        self, kind: str, tags: dolfinx.mesh.MeshTags, group: str | int | None
-    ) -> ufl.Measure:
-        measure = ufl.Measure(kind, domain=self.mesh, subdomain_data=tags)
-        if group is None:
-            return measure
-        values = self._tags[self._find(group, tags.dim)]
-        return measure(values if len(values) > 1 else values[0])
+    def _subdomain_id(self, key: str | int, integral_type: str) -> int:
+        """The number for a measure to cover a group, or an overlap. It never covers nothing."""
+        counts = self._counts[integral_type]
+        dim = self._dim - (integral_type != "cell")
+        number = int(key) if key in counts else self._ids[self._find(key, dim)]
+        if integral_type == "cell":
+            return number
+        outer, inner = (self._counts[f"{side}_facet"][number] for side in ("exterior", "interior"))
+        if not counts[number]:
+            fault = (
+                "inside the mesh: use dS, not ds" if inner else "on the boundary: use ds, not dS"
+            )
+            raise ProblemError(f"The group {key!r} lies {fault}.")
+        if outer and inner:
+            warnings.warn(
+                f"The group {key!r} has {outer:,} facets on the boundary and {inner:,} inside the "
+                "mesh. ds covers only the former, and dS only the latter. Make a group of each.",
+                skip_file_prefixes=(str(Path(__file__).parent),),
+            )
+        return number
+
+    def _count(self, tags: dolfinx.mesh.MeshTags, among: NDArray[np.integer]) -> dict[int, int]:
+        """For each number that the tags know, how many of these entities it finds on all ranks."""
+        comm, entities = self.mesh.comm, self.mesh.topology.index_map(tags.dim)
+        ids = [number for group, number in self._ids.items() if group.dim == tags.dim]
+        numbers = sorted(set(ids).union(*comm.allgather(np.unique(tags.values).tolist())))
+        is_among = np.zeros(entities.size_local + entities.num_ghosts, dtype=bool)
+        is_among[among] = True
+        counts = comm.allreduce(np.array([is_among[tags.find(number)].sum() for number in numbers]))
+        return dict(zip(numbers, counts.tolist(), strict=True))
 
     def _find(self, key: str | int, dim: int) -> Group:
         key = _canonical(key) if isinstance(key, str) else key
@@ -141,19 +165,64 @@ class Part:
         taken = {group.tag for group in groups}
         above = range(max(taken | {0}) + 1, 2**31)
         spare = (tag for tag in chain(above, count(1)) if tag not in taken)
-        values = [0]
-        for shared in classes[1:]:
-            values.append(shared[0].tag if len(shared) == 1 and shared[0].tag >= 0 else next(spare))
-            for group in shared:
-                self._tags[group] = (*self._tags.get(group, ()), values[-1])
+        self._ids |= {group: group.tag if group.tag >= 0 else next(spare) for group in groups}
+        values = [0, *(self._ids[c[0]] if len(c) == 1 else next(spare) for c in classes[1:])]
         tagged = np.flatnonzero(class_of).astype(np.int32)
         tags = dolfinx.mesh.meshtags(
             self.mesh, dim, tagged, np.array(values, np.int32)[class_of[tagged]]
         )
         tags.name = name
-        return tags
+        members = {n: self._members[g] for g in groups for n in (g.tag, self._ids[g])}
+        return _GroupTags(tags, members)
+
+
+class _GroupTags(dolfinx.mesh.MeshTags):
+    """Tags that find all of a group, whatever it overlaps. DOLFINx's forms ask through `find`."""
+
+    def __init__(self, tags: dolfinx.mesh.MeshTags, members: Mapping[int, Entities]) -> None:
+        self.__dict__.update(vars(tags))
+        self._members = members
+
+    def find(self, value: int) -> Entities:
+        """This rank's entities in the group of this number, or else those with this value."""
+        return self._members[value].copy() if value in self._members else super().find(value)
+
+
+class _Measure(ufl.Measure):
+    """A measure that checks the groups to which a call narrows it, as in `ds(12)`."""
+
+    def __init__(self, part: Part, measure: ufl.Measure) -> None:
+        super().__init__(
+            measure.integral_type(),
+            measure.ufl_domain(),
+            measure.subdomain_id(),
+            measure.metadata(),
+            measure.subdomain_data(),
+            measure.intersect_measures() or None,
+        )
+        self._part = part
+
+    def __call__(self, subdomain_id: Any = None, *arguments: Any, **options: Any) -> ufl.Measure:
+        """As for any measure, but a group may also be given by its name."""
+        tags = self.subdomain_data()
+        if options.get("subdomain_data", tags) is not tags:
+            return super().__call__(subdomain_id, *arguments, **options)
+        if isinstance(subdomain_id, tuple):
+            subdomain_id = tuple(map(self._number, subdomain_id))
+        elif isinstance(subdomain_id, str | Real):
+            subdomain_id = self._number(subdomain_id)
+        return _Measure(self._part, super().__call__(subdomain_id, *arguments, **options))
+
+    def _number(self, key: Any) -> int | str:
+        if key == "everywhere" and key not in self._part.groups:
+            return "everywhere"
+        return self._part._subdomain_id(key, self.integral_type())
+
+
+def _owned(mesh: dolfinx.mesh.Mesh, dim: int) -> int:
+    return int(mesh.topology.index_map(dim).size_local)
 
 
 def _canonical(name: str) -> str:
-    """An accent may be one character or two, and looks the same either way."""
-    return unicodedata.normalize("NFC", name)
+    """Padding cannot be seen, nor can whether an accent is one character or two."""
+    return unicodedata.normalize("NFC", name).strip()

@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
 type Values = NDArray[np.float64]
@@ -63,7 +64,7 @@ def sample(mesh: dolfinx.mesh.Mesh, fields: Mapping[str, fem.Function]) -> Grid:
     space = fem.functionspace(mesh, element)
 
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    order = np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, element.dim))
+    order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, element.dim))
     used, cells = np.unique(space.dofmap.list[:owned, order], return_inverse=True)
     return Grid(
         points=space.tabulate_dof_coordinates()[used],

@@ -1,4 +1,4 @@
-"""XDMF meshes and their tags, as DOLFINx and meshio write them.
+"""XDMF meshes and their tags, as DOLFINx, legacy DOLFIN and meshio write them.
 
 DOLFINx's own reader crashes on some damaged files, takes no grid that holds both cells and facets,
 and may be built without the compression that meshio uses by default.
@@ -7,14 +7,15 @@ and may be built without the compression that meshio uses by default.
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import dolfinx
 import numpy as np
+from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
 from pdeopt.core.errors import ProblemError
@@ -32,6 +33,8 @@ from pdeopt.io.mesh_data import (
 from pdeopt.io.part import Group
 
 _MOST_TAGS = 10_000  # integers with more distinct values are a field, such as cell numbers
+_UNMARKED = 2.0**64  # legacy DOLFIN's largest size_t, which is -1 in 64 bits
+_INTEGER_TYPES = {"int", "uint", "char", "uchar", "short", "ushort"}
 _SHAPES = {
     "polyvertex": ("point", 1),
     "polyline": ("interval", 2),
@@ -55,6 +58,18 @@ _CODES = {  # of the elements in a mixed topology
 }
 
 
+class _TagSet(NamedTuple):
+    """Whole numbers on the elements of a grid. Unless they are certain, they may be a field."""
+
+    label: str
+    blocks: list[Block]
+    is_certain: bool
+
+    @property
+    def groups(self) -> set[Group]:
+        return {Group(block.kind.dim, block.tags[0]) for block in self.blocks}
+
+
 def read(path: Path) -> Contents:
     """Read the first mesh of an XDMF file, and every set of tags on its nodes.
 
@@ -64,50 +79,106 @@ def read(path: Path) -> Contents:
     main, *others = _grids(path)
     x = _points(path, main)
     blocks: list[Block] = []
-    sets: dict[Group, str] = {}
-    names: dict[Group, str] = {}
+    found: list[_TagSet] = []
+    warnings: list[str] = []
     for grid in (main, *others):
+        if grid is not main and not _shares_nodes(path, grid, main, x):
+            warnings.append(
+                f"the grid {grid.get('Name', '')!r} has other nodes than the first grid, and is "
+                "left out. Save one mesh to a file."
+            )
+            continue
         runs = _elements(path, grid)
-        if grid is main:
-            blocks += [Block(kind, [], nodes) for kind, nodes in runs]
-        for label, values in _tag_sets(path, grid, runs, declared=grid is main):
-            tagged = [
-                Block(kind, [tag], nodes[rows])
-                for (kind, nodes), tags in zip(runs, values, strict=True)
-                for tag, rows in positions(tags).items()
-                if (label, tag) != ("gmsh:physical", 0)  # which stands for no group
-            ]
-            groups = {Group(block.kind.dim, block.tags[0]) for block in tagged}
-            if shared := groups & sets.keys():
-                raise ProblemError(
-                    f"the tag {min(shared).tag} is in two sets of tags, {sets[min(shared)]!r} and "
-                    f"{label!r}. Give each group its own number, or save only one set."
-                )
-            sets |= dict.fromkeys(groups, label)
-            names |= dict.fromkeys(groups, label) if len(groups) == 1 else {}
-            blocks += tagged
-    return Contents(np.arange(len(x)), x, blocks, names, dolfinx.cpp.io.perm_vtk)
+        # The cells may come after their facets.
+        highest = max((block.kind.dim for block in blocks), default=-1)
+        blocks += [Block(kind, [], nodes) for kind, nodes in runs if kind.dim > highest]
+        found += _tag_sets(path, grid, runs, warnings, is_main=grid is main)
+
+    labels: dict[Group, str] = {}
+    names: dict[Group, str] = {}
+    for tags in _chosen(found, warnings):
+        if shared := tags.groups & labels.keys():
+            raise ProblemError(
+                f"the tag {min(shared).tag} is in two sets of tags, {labels[min(shared)]!r} and "
+                f"{tags.label!r}. Give each group its own number, or save only one set."
+            )
+        labels |= dict.fromkeys(tags.groups, tags.label)
+        names |= dict.fromkeys(tags.groups, tags.label) if len(tags.groups) == 1 else {}
+        blocks += tags.blocks
+    return Contents(np.arange(len(x)), x, blocks, names, cell_perm_vtk, tuple(warnings))
+
+
+def _chosen(found: list[_TagSet], warnings: list[str]) -> list[_TagSet]:
+    """Data that may be a field counts as tags where no other set competes with it."""
+
+    def dims(sets: list[_TagSet]) -> set[int]:
+        return {group.dim for tags in sets for group in tags.groups}
+
+    certain = [tags for tags in found if tags.is_certain]
+    varying = [tags for tags in found if not tags.is_certain and len(tags.groups) > 1]
+    uniform = [tags for tags in found if not tags.is_certain and len(tags.groups) == 1]
+    # Beside any other set, one value in every cell is a field such as a density.
+    possible = varying + [tags for tags in uniform if not dims([tags]) & dims(certain + varying)]
+    uses = Counter(group for tags in possible for group in tags.groups)
+    chosen = list(certain)
+    for tags in possible:
+        if dims([tags]) & dims(certain) or any(uses[group] > 1 for group in tags.groups):
+            warnings.append(
+                f"the cell data {tags.label!r} is not read as tags, because it is not declared "
+                "as integers and other data could be the tags too. Save it as integers, or alone."
+            )
+        else:
+            chosen.append(tags)
+    return chosen
 
 
 def _grids(path: Path) -> list[Element]:
-    """The first grid with a geometry, then the grids that borrow that geometry."""
+    """The grids with a topology, of which the first has a geometry."""
     try:
         root = ElementTree.fromstring(mesh_text.decode(path.read_bytes()).lstrip())
     except (ElementTree.ParseError, ValueError) as error:
         raise ProblemError(f"its XML is damaged or cut short ({error}).") from None
+    _resolve_references(root)
     grids = root.findall("Domain/Grid[Topology]")
     grids = grids or root.findall("Domain/Grid[@CollectionType='Temporal']/Grid[Topology]")[:1]
     if not grids or grids[0].find("Geometry/DataItem") is None:
         raise ProblemError("it holds no grid with a topology and a geometry. Save it as one grid.")
+    return grids
 
-    def borrows(grid: Element) -> bool:
-        if grid.find("Geometry/DataItem") is not None:
-            return grid.findtext("Geometry/DataItem") == grids[0].findtext("Geometry/DataItem")
-        pointers = " ".join(child.get("xpointer", "") for child in grid)
-        lender = re.search(r"""Grid\[@Name=['"](.*?)['"]""", pointers)
-        return not lender or lender[1] == grids[0].get("Name")
 
-    return list(filter(borrows, grids))
+def _resolve_references(root: Element) -> None:
+    """Fill in each element that refers to another. One that leads nowhere stays as it is."""
+    document = Element("document")
+    document.append(root)
+
+    def target(element: Element) -> Element | None:
+        try:
+            found = document.find(f".{_reference(element)}")
+        except (SyntaxError, KeyError, TypeError):  # ElementTree knows only a part of XPath.
+            return None
+        return found if found is not None and found.tag == element.tag else None
+
+    pending = {element: target(element) for element in root.iterfind(".//*[@Reference]")}
+    while ready := [(e, t) for e, t in pending.items() if t is not None and t not in pending]:
+        for element, source in ready:
+            del pending[element], element.attrib["Reference"]
+            element.attrib = element.attrib | source.attrib
+            element.text, element[:] = source.text, list(source)
+
+
+def _reference(element: Element) -> str:
+    """The XPath that is in the attribute, or in the text if the attribute says "XML"."""
+    reference = element.get("Reference", "")
+    return ((element.text or "") if reference == "XML" else reference).strip()
+
+
+def _shares_nodes(path: Path, grid: Element, main: Element, x: Points) -> bool:
+    own = grid.findtext("Geometry/DataItem")
+    if own is not None:
+        return own == main.findtext("Geometry/DataItem") or np.array_equal(_points(path, grid), x)
+    pointers = " ".join(child.get("xpointer", "") for child in grid)
+    lender = re.search(r"""Grid\[@Name=['"](.*?)['"]""", pointers)
+    return not lender or lender[1] == main.get("Name")
 
 
 def _points(path: Path, grid: Element) -> Points:
@@ -162,29 +233,55 @@ def _mixed(numbers: Indices) -> Iterator[tuple[Kind, Indices]]:
 
 
 def _tag_sets(
-    path: Path, grid: Element, runs: list[tuple[Kind, Indices]], *, declared: bool
-) -> Iterator[tuple[str, list[Indices]]]:
-    """The name of each set of tags, and its values on each run of elements.
+    path: Path,
+    grid: Element,
+    runs: list[tuple[Kind, Indices]],
+    warnings: list[str],
+    *,
+    is_main: bool,
+) -> Iterator[_TagSet]:
+    """The grid's scalar cell data that holds a few whole numbers.
 
-    With `declared`, only data marked as integer counts. DOLFINx marks none in its grids of tags.
+    The declared type cannot decide: DOLFIN and DOLFINx declare none, and converters turn integers
+    into floats. It is certain that integers are tags, and so is what has a grid to itself.
     """
     ends = np.cumsum([0, *(len(nodes) for _, nodes in runs)])
-    for attribute in grid.iterfind("Attribute[@Center='Cell']"):
+    for attribute in grid.iterfind("Attribute"):
         label = attribute.get("Name", "")
-        types = {item.get("DataType", item.get("NumberType")) for item in attribute}
         if (
             label == "gmsh:geometrical"  # meshio's copy of the CAD numbers, which are not groups
-            or attribute.get("AttributeType", "Scalar") != "Scalar"
-            or (declared and not types & {"Int", "UInt", "Char", "UChar", "Short", "UShort"})
+            or attribute.get("Center", "").lower() != "cell"
+            or attribute.get("AttributeType", attribute.get("Type", "Scalar")).lower() != "scalar"
         ):
             continue
-        values = _integers(_array(path, attribute), f"set of tags {label!r}").ravel()
-        if len(values) != ends[-1]:
-            raise ProblemError(
-                f"its set {label!r} has {len(values):,} tags for {ends[-1]:,} cells."
-            )
-        if len(np.unique(values)) <= _MOST_TAGS:
-            yield label, np.split(values, ends[1:])[:-1]
+        types = {item.get("DataType", item.get("NumberType", "")).lower() for item in attribute}
+        is_integer = bool(types & _INTEGER_TYPES)
+        is_certain = is_integer or not is_main or label == "gmsh:physical"
+        try:
+            values = _array(path, attribute).ravel()
+            if len(values) != ends[-1]:
+                raise ProblemError(
+                    f"its set {label!r} has {len(values):,} tags for {ends[-1]:,} cells."
+                )
+        except ProblemError as error:
+            if is_certain:
+                raise
+            warnings.append(f"the cell data {label!r} is left out: {error}")
+            continue
+        if values.dtype.kind == "f":
+            values = np.where(values == _UNMARKED, -1, values)
+            if not (is_integer or mesh_text.are_whole(values)):
+                continue
+        values = _integers(values, f"set of tags {label!r}")
+        fits = is_certain or np.abs(values).max(initial=0) < 2**31  # unlike a modulus in pascals
+        if fits and len(np.unique(values)) <= _MOST_TAGS:
+            blocks = [
+                Block(kind, [tag], nodes[rows])
+                for (kind, nodes), tags in zip(runs, np.split(values, ends[1:])[:-1], strict=True)
+                for tag, rows in positions(tags).items()
+                if (label, tag) != ("gmsh:physical", 0)  # which stands for no group
+            ]
+            yield _TagSet(label, blocks, is_certain)
 
 
 def _count(element: Element, key: str, default: int) -> int:
@@ -209,8 +306,14 @@ def _integers(values: NDArray[Any], what: str) -> Indices:
 def _array(path: Path, parent: Element) -> NDArray[Any]:
     """The data of an element. Its dimensions are compared with what is there, never allocated."""
     item = parent.find("DataItem")
-    if item is None or item.get("Reference") or item.get("ItemType", "Uniform") != "Uniform":
-        raise ProblemError(f"its {parent.tag} has no plain DataItem. Save it again with meshio.")
+    for element in (parent, item):
+        if element is not None and "Reference" in element.attrib:
+            target = _reference(element)[:80]
+            raise ProblemError(f"its {parent.tag} refers to {target!r}, which cannot be found.")
+    if item is None or item.get("ItemType", "Uniform") != "Uniform":
+        raise ProblemError(
+            f"its {parent.tag} has no plain DataItem. Save it without hyperslabs and functions."
+        )
     text, form = (item.text or "").strip(), item.get("Format", "XML")
     if form not in ("HDF", "XML"):
         raise ProblemError(f"its data has the format {form!r}. Save it as HDF or XML.")
