@@ -13,6 +13,7 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
 from pdeopt.core.errors import ProblemError, together
+from pdeopt.fem.filters import FilterResidual
 from pdeopt.fem.forms import nodal_measure
 from pdeopt.fem.functionals import Expression, has_nodes
 from pdeopt.linalg.layout import Array, Mask
@@ -62,7 +63,7 @@ def helmholtz_filter(density: Expression, filtered: fem.Function, radius: Expres
     # Without lumping, a radius near the cell size would carry the mean outside [0, 1].
     lumped = nodal_measure(space, None) if space.ufl_element().degree == 1 else dx
     diffusion = radius**2 / 12 * ufl.inner(ufl.grad(filtered), ufl.grad(test)) * dx
-    return diffusion + ufl.inner(filtered - density, test) * lumped
+    return FilterResidual((diffusion + ufl.inner(filtered - density, test) * lumped).integrals())
 
 
 def total_variation(density: fem.Function, smoothing: Expression) -> ufl.Form:

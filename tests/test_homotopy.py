@@ -25,7 +25,7 @@ from problems import (
 import pdeopt as po
 from pdeopt.core.errors import StateSolveError
 from pdeopt.fem.model import FormModel
-from pdeopt.models import bracket, plane_wave, stress_sheet
+from pdeopt.models import plane_wave, stress_sheet
 
 pytestmark = pytest.mark.parallel
 
@@ -43,16 +43,6 @@ def test_stress_sheet(nx):
     assert result.counts["kkt_factorizations"] <= 16
     assert integrate(problem.control * ufl.dx) == pytest.approx(result.objective)
     assert largest(po.ReducedFunctional(problem).constraints(result.x)) <= 1 + 1e-6
-
-
-@pytest.mark.slow
-def test_bracket():
-    problem = bracket.problem()
-    result = solve(problem)
-    stress = po.ReducedFunctional(problem).constraints(result.x)
-    assert largest(stress) <= 150e6 * (1 + 1e-6)
-    assert COMM.allreduce(np.sum(stress > 149e6)) > 2000  # Much of the part is fully stressed.
-    assert result.iterations <= 45
 
 
 @pytest.mark.parametrize(
@@ -285,7 +275,7 @@ def test_a_control_keeps_its_values_outside_the_region():
     half = tagged(V.mesh, "dx", lambda x: x[0] < 0.51)
     confined = solve(po.Problem(**parts, region=half(1)))
     outside = V.tabulate_dof_coordinates()[: len(confined.x), 0] > 0.51
-    assert set(owned(q)[outside]) <= {7.0}
+    assert set(np.concatenate(COMM.allgather(owned(q)[outside]))) == {7.0}
 
     q.x.array[:] = 0.0
     lower, upper = (

@@ -14,6 +14,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+from reanalysis import largest_stress
 
 import pdeopt as po
 from pdeopt.cli.models import shipped
@@ -27,7 +28,14 @@ def read(page):
 
 
 def examples(page, language="python"):
-    return re.findall(rf"^```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
+    found = re.findall(rf"^```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
+    assert found, f"{page} has no {language} example"
+    return found
+
+
+def promised(script):
+    """The output that the comment on a script's last line announces."""
+    return script.splitlines()[-1].partition("# ")[2]
 
 
 def rows(page, heading=""):
@@ -46,18 +54,21 @@ def test_the_readme(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     exec(script, names := {})
     assert names["result"].converged
-    assert capfd.readouterr().out.splitlines()[-1] == script.splitlines()[-1].partition("# ")[2]
-    assert (tmp_path / "runs" / "my-bracket" / "design.png").exists()
+    assert capfd.readouterr().out.splitlines()[-1] == promised(script)
+    assert largest_stress(names["thickness"]) <= 1.03 * 150e6
+    folder = tmp_path / "runs" / "my-bracket"
+    assert (folder / "design.png").exists()
 
 
 def test_the_tutorial(tmp_path):
     page = "docs/tutorial.md"
-    model, script = examples(page)
+    model, price, check = examples(page)
     (tmp_path / "meshes").symlink_to(ROOT / "meshes")
     (tmp_path / "arm.py").write_text(model)
-    (tmp_path / "price.py").write_text(script)
+    (tmp_path / "price.py").write_text(price)
+    (tmp_path / "check.py").write_text(check)
     run = subprocess.run(
-        ["sh", "-ec", "".join([*examples(page, "sh"), "python price.py"])],
+        ["sh", "-ec", "".join([*examples(page, "sh"), "python price.py; python check.py"])],
         cwd=tmp_path,
         env={**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"},
         capture_output=True,
@@ -65,7 +76,7 @@ def test_the_tutorial(tmp_path):
         check=False,
     )
     assert run.returncode == 0, run.stdout + run.stderr
-    assert run.stdout.splitlines()[-1] == script.splitlines()[-1].partition("# ")[2]
+    assert run.stdout.splitlines()[-2:] == [promised(price), promised(check)]
 
     folder = tmp_path / "runs/arm"
     result = json.loads((folder / "result.json").read_text())
