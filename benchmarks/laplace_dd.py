@@ -24,12 +24,13 @@ def main() -> None:
         (_preconditioned(name, method) for name, method in methods.items()),
     )
 
-    pairs: list[list[po.Result]] = []
+    results: list[list[po.Result]] = []
     heading = ["Partition", "Couplings", "Objective", "IDF", "MDF, Jacobi", "Ratio", "MDF, Newton"]
-    table(heading, _rows(pairs))
-    gap = max(abs(idf.objective / mdf.objective - 1) for idf, mdf in pairs)
+    table(heading, _rows(results))
+    gap = max(abs(idf.objective / mdf.objective - 1) for idf, *mdfs in results for mdf in mdfs)
     verdict(f"the same objective (they differ by up to {gap:.0e})", gap < 1e-4)
-    verdict("5 times fewer solves", all(5 * _solves(idf) <= _solves(mdf) for idf, mdf in pairs))
+    is_met = all(5 * _solves(idf) <= _solves(jacobi) for idf, jacobi, _ in results)
+    verdict("5 times fewer solves than Jacobi", is_met)
 
 
 def _preconditioned(name: str, method: po.Rsnk) -> list[object]:
@@ -40,12 +41,12 @@ def _preconditioned(name: str, method: po.Rsnk) -> list[object]:
     return [name, result.status.value, *figures]
 
 
-def _rows(pairs: list[list[po.Result]]) -> Iterator[list[object]]:
+def _rows(results: list[list[po.Result]]) -> Iterator[list[object]]:
     for nx, ny in PARTITIONS:
         runs = [po.minimize(laplace_dd.problem(nx, ny, *run), verbose=False) for run in RUNS]
         if not all(result.converged for result in runs):
             raise RuntimeError([result.message for result in runs])
-        pairs.append(runs[:2])
+        results.append(runs)
         idf, jacobi, newton = map(_solves, runs)
         solves = f"{idf:,}", f"{jacobi:,}", f"{jacobi / idf:.0f}", f"{newton:,}"
         yield [f"{nx} x {ny}", len(runs[0].x) - 13 * ny, f"{runs[0].objective:.6g}", *solves]

@@ -17,6 +17,8 @@ def main() -> None:
     ours = [_solve() for _ in range(3)]
     peer = ReducedIpopt(stress_sheet.problem(64), TOL, PATIENCE).run()
     ours += [_solve() for _ in range(3)]
+    if not (ours[0].converged and (peer.converged or peer.seconds > PATIENCE)):
+        raise RuntimeError(f"There is nothing to compare: {ours[0].message} Ipopt: {peer}")
     # A peer that ran out of time must at least have been on its way to the same optimum.
     np.testing.assert_allclose(peer.objective, ours[0].objective, 1e-5 if peer.converged else 1e-2)
     seconds, solves = statistics.median(r.seconds for r in ours), ours[0].counts["linear_solves"]

@@ -1,6 +1,7 @@
 """The slides' examples at their default sizes: sqp against tron, and a picture of each."""
 
 import importlib
+import warnings
 from collections.abc import Iterator
 
 from mpi4py import MPI  # noqa: F401  DOLFINx finds the MPI library only once this is loaded.
@@ -40,15 +41,15 @@ def _rows(figure: Figure) -> Iterator[list[str]]:
         else:
             for axis, function in zip(panel.subplots(1, 2), shown, strict=True):
                 _draw(axis, function)
-        yield [name, ours, "does not converge" if name == "burgers" else _solved(make(), "tron")]
+        yield [name, ours, _solved(make(), "tron")]
 
 
 def _solved(problem: po.Problem, method: str) -> str:
-    result = po.minimize(problem, method, verbose=False)
-    if not result.converged:
-        raise RuntimeError(result.message)
+    with warnings.catch_warnings(action="ignore", category=po.ConvergenceWarning):
+        result = po.minimize(problem, method, verbose=False)
     work = (f"{result.counts[key]:,}" for key in ("linear_solves", "factorizations"))
-    return " / ".join([f"{result.objective:.6g}", str(result.iterations), *work])
+    figures = " / ".join([f"{result.objective:.6g}", str(result.iterations), *work])
+    return figures if result.converged else f"**{result.status.value}** at {figures}"
 
 
 def _draw(axis: plt.Axes, function: fem.Function) -> None:

@@ -31,9 +31,8 @@ def main() -> None:
     rows = (row for build in (semilinear, inversion) for row in _compare(build, ratios))
     table(["Problem", "Solver", "Objective", "Gradients", "Products", "Seconds", "Ratio"], rows)
     for name, each in ratios.items():
-        verdict(
-            f"{name}: {TARGET} times as fast as the best ({min(each):.1f})", min(each) >= TARGET
-        )
+        least = min(each, default=np.nan)
+        verdict(f"{name}: {TARGET} times as fast as the best ({least:.1f})", least >= TARGET)
 
 
 def _compare(build: Callable[..., Forms], ratios: dict[str, list[float]]) -> Iterator[list[object]]:
@@ -45,7 +44,7 @@ def _compare(build: Callable[..., Forms], ratios: dict[str, list[float]]) -> Ite
     counts = ours.counts["state_solves"], ours.counts["hessian_products"]
     yield [name, f"`{ours.method}`", f"{ours.objective:.6g}", *counts, f"{ours.seconds:.0f}", ""]
 
-    test = _our_test(model, ours.x)
+    test, ratios[name] = _our_test(model, ours.x), []
     for peer, run in PEERS.items():
         taped, patience = Taped(build, N), PATIENCE * ours.seconds
         taped.hessian(0 * ours.x, ours.x)  # This compiles its forms.
@@ -53,7 +52,8 @@ def _compare(build: Callable[..., Forms], ratios: dict[str, list[float]]) -> Ite
         if race.converged:
             np.testing.assert_allclose(race.objective, ours.objective, 1e-4)
         ratio, is_late = race.seconds / ours.seconds, race.seconds > patience
-        ratios.setdefault(name, []).append(ratio if race.converged or is_late else np.inf)
+        if race.converged or is_late:  # A peer that stalls proves nothing.
+            ratios[name].append(ratio)
         ending = f"{ratio:.1f}" if race.converged else f"over {PATIENCE}" if is_late else "stalls"
         counts = taped.evaluations, taped.products
         yield [name, peer, f"{race.objective:.6g}", *counts, f"{race.seconds:.0f}", ending]

@@ -43,12 +43,14 @@ def main() -> None:
         if not result.converged:
             raise RuntimeError(result.message)
         designs[name] = design = _design(problem)
-        krylov = np.array([record.details.get("krylov", 0) for record in result.history[1:]])
-        longest += [krylov.max()] if "IDF" in name else []
-        cost = f"{np.median(krylov):g} / {krylov.max():g} / {(krylov > 20).sum()}"
+        cost = ""
+        if name.startswith("KS"):
+            krylov = np.array([record.details["krylov"] for record in result.history[1:]])
+            longest += [krylov.max()] if "IDF" in name else []
+            cost = f"{np.median(krylov):g} / {krylov.max():g} / {(krylov > 20).sum()}"
         figures = f"{design.drag:,.2f}", f"{design.mass:.3f}", f"{design.stress.max():.3f}"
         effort = result.iterations, f"{result.counts['linear_solves']:,}"
-        rows.append([name, f"{len(result.x):,}", *figures, *effort, cost if krylov.any() else ""])
+        rows.append([name, f"{len(result.x):,}", *figures, *effort, cost])
         print(*rows[-1], sep=", ", flush=True)
     first = designs["start"]
     print(f"\nStart: {first.drag:,.2f} N, {first.mass:.3f} kg, stress {first.stress.max():.3f}")

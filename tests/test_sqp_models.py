@@ -35,7 +35,8 @@ def mean_iterations(result):
 def test_an_example_agrees_with_tron_in_few_gmres_iterations(name):
     coarse, fine, slides = EXAMPLES[name]
     first, second = (solve(make(name, **size), "sqp") for size in (coarse, fine))
-    assert first.objective == pytest.approx(solve(make(name, **coarse), "tron").objective, rel=1e-5)
+    reduced = solve(make(name, **coarse), "tron")
+    assert first.objective == pytest.approx(reduced.objective, rel=1e-5, abs=0)
     assert max(map(mean_iterations, (first, second))) <= 1.25 * slides
 
 
@@ -43,7 +44,7 @@ def test_an_example_agrees_with_tron_in_few_gmres_iterations(name):
 @pytest.mark.parametrize("name", [*EXAMPLES, *OTHERS])
 def test_an_example_converges_with_defaults(name):
     ours, reduced = (solve(make(name), method) for method in ("sqp", "auto"))
-    assert ours.objective == pytest.approx(reduced.objective, rel=1e-5)
+    assert ours.objective == pytest.approx(reduced.objective, rel=1e-5, abs=0)
 
 
 @pytest.mark.parallel
