@@ -1,8 +1,7 @@
 """Mean GMRES iterations for each augmented solve of sqp, beside those on Ridzal's slides."""
 
 import importlib
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import pdeopt as po
 from benchmarks.common import table, verdict
@@ -22,7 +21,6 @@ SERIES: list[tuple[str, tuple[str, ...], dict[tuple[float, ...], float]]] = [
     ("conductivity_inversion", ("nx",), {(64,): 4.7, (128,): 4.6, (256,): 4.7}),
     ("elastic_inversion", ("nx",), {(32,): 9.1, (64,): 9.0, (128,): 9.7}),
 ]
-TOLERANCES = (0.5, 1e-1, 1e-2, 1e-4, 1e-6, 1e-8)
 
 
 def main() -> None:
@@ -34,27 +32,14 @@ def main() -> None:
     growth = max(max(series)[0] / min(series)[0] for series in means)
     verdict(f"level within each series (they vary by up to {growth:.2f} times)", growth <= 1.25)
 
-    print("\npoisson_boltzmann: steps / all GMRES iterations")
-    runs = {
-        adaptive: [
-            _solved("poisson_boltzmann", {}, po.Sqp(linear_tol=tol, adaptive=adaptive))
-            for tol in TOLERANCES
-        ]
-        for adaptive in (True, False)
-    }
-    table(
-        ["`linear_tol`", *(f"{tol:g}" for tol in TOLERANCES)],
-        (["adaptive" if key else "fixed", *map(_cell, results)] for key, results in runs.items()),
-    )
-    verdict("the adaptive runs all converge", all(result.converged for result in runs[True]))
-
 
 def _rows(means: list[list[tuple[float, float]]]) -> Iterator[list[object]]:
     for name, keys, runs in SERIES:
         means.append([])
         for values, slides in runs.items():
             parameters = dict(zip(keys, values, strict=True))
-            result = _solved(name, parameters, po.Sqp())
+            problem = importlib.import_module(f"pdeopt.models.{name}").problem(**parameters)
+            result = po.minimize(problem, "sqp", max_iterations=100, verbose=False)
             if not result.converged:
                 raise RuntimeError(f"{name}, {parameters}: {result.message}")
             counts = result.counts
@@ -63,15 +48,3 @@ def _rows(means: list[list[tuple[float, float]]]) -> Iterator[list[object]]:
             run = ", ".join(f"{key}={value:g}" for key, value in parameters.items())
             figures = result.iterations, counts["krylov_iterations"], f"{mean:.1f}", slides
             yield [name, run, f"{result.objective:.5g}", *figures]
-
-
-def _solved(name: str, parameters: Mapping[str, float], method: po.Sqp) -> po.Result:
-    problem = importlib.import_module(f"pdeopt.models.{name}").problem(**parameters)
-    with warnings.catch_warnings(action="ignore", category=po.ConvergenceWarning):
-        return po.minimize(problem, method, max_iterations=100, verbose=False)
-
-
-def _cell(result: po.Result) -> str:
-    if not result.converged:
-        return result.status.value
-    return f"{result.iterations} / {result.counts['augmented_iterations']:,}"

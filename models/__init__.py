@@ -1,4 +1,7 @@
-"""Reference problems. Each module defines `problem(**parameters)` on the public interface."""
+"""Reference problems. Each module defines `problem(**parameters)` on the public interface.
+
+docs/model-data.md lists where each departs from its paper.
+"""
 
 from pdeopt.stack import require_stack
 

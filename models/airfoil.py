@@ -27,8 +27,8 @@ def problem(
 ) -> po.Coupled:
     """Reshape a NACA 2412 in steady, incompressible, two-dimensional flow.
 
-    This is Dener's problem (2.33), which has a wing in Euler flow. The chord, the speed and the
-    density are 1. The two ends of the chord stay in place.
+    It is modelled on Dener's problem (2.33), which has a wing in Euler flow. The chord, the speed
+    and the density are 1. The two ends of the chord stay in place.
 
     Args:
         variables: The control points of the deformation box, in two rows. They move up and down.

@@ -16,7 +16,7 @@ def problem(nx: int = 64, alpha: float = 1e-8, beta: float = 0.1) -> po.Problem:
     Args:
         nx: Cells along each side.
         alpha: The weight of the total variation ½ ∫ √(|∇κ|² + β).
-        beta: Its smoothing.
+        beta: Its smoothing. Ridzal's slides have 1e-10, which makes a far harder problem.
     """
     require_counts(4, nx=nx)
     require_positive(alpha=alpha, beta=beta)
