@@ -6,11 +6,11 @@ Assembly does not communicate. Gathers join the local results, and apply the bou
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.mesh import EntityMap
 from petsc4py import PETSc
 
@@ -155,28 +155,43 @@ class MatrixForm:
         self.form = form
         self._pieces = compiler(form)
         self._inputs = Watch(inputs_of(form))
-        self._matrix = _local_matrix([a.ufl_function_space().dofmap for a in form.arguments()])
+        self._matrix: PETSc.Mat | None = None
         self._block: scipy.sparse.csr_array | None = None
 
     @timed("assembly")
     def __call__(self) -> scipy.sparse.csr_array:
         """Assemble, unless nothing has changed."""
-        if self._inputs.changed() or self._block is None:
-            if self._block is not None:
-                self._matrix.zeroEntries()
-            for piece in self._pieces:
-                constants, coefficients = fem.pack_constants(piece), fem.pack_coefficients(piece)
-                dolfinx.cpp.fem.petsc.assemble_matrix(
-                    self._matrix, piece._cpp_object, constants, coefficients, [], False
-                )
-            self._matrix.assemble()
+        block, self._block = self._block, None  # An interrupt must not leave a stale one.
+        if self._inputs.changed() or block is None:
+            matrix, self._matrix = self._matrix, None
+            self._matrix = self._first() if matrix is None else _filled(matrix, self._pieces)
             pointers, columns, entries = self._matrix.getValuesCSR()
-            self._block = scipy.sparse.csr_array((entries, columns, pointers), self._matrix.size)
-        return self._block
+            block = scipy.sparse.csr_array((entries, columns, pointers), self._matrix.size)
+        self._block = block
+        return block
+
+    def _first(self) -> PETSc.Mat:
+        """DOLFINx closes a matrix's pattern after one form, so the pieces start out apart."""
+        dofmaps = [argument.ufl_function_space().dofmap for argument in self.form.arguments()]
+        total = _filled(_local_matrix(dofmaps), self._pieces[:1])
+        for piece in self._pieces[1:]:
+            part = _filled(_local_matrix(dofmaps), [piece])
+            total.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        # The same order of sums as in later calls, so that equal inputs give equal entries.
+        return _filled(total, self._pieces) if len(self._pieces) > 1 else total
 
     def zero(self) -> scipy.sparse.csr_array:
         """A block of zeros in the form's pattern."""
         return 0.0 * (self() if self._block is None else self._block)
+
+
+def _filled(matrix: PETSc.Mat, pieces: Sequence[fem.Form]) -> PETSc.Mat:
+    if matrix.isAssembled():
+        matrix.zeroEntries()
+    for piece in pieces:
+        assemble_matrix(matrix, piece)
+    matrix.assemble()
+    return matrix
 
 
 def _local_nodes(dofmap: fem.DofMap) -> int:

@@ -11,6 +11,15 @@ from pdeopt.fem.controls import Controls
 from pdeopt.linalg.layout import Array, Indices
 
 
+def is_condition_on(function: fem.Function, bc: fem.DirichletBC) -> bool:
+    """Whether a condition is on a Function's space or on a part of it.
+
+    The type of `bc.function_space` depends on DOLFINx's version. Another condition has the same.
+    """
+    nowhere = fem.dirichletbc(function, np.zeros(0, dtype=np.int32))
+    return bool(nowhere.function_space.contains(bc.function_space))
+
+
 class Dirichlet:
     """The conditions on one state. Where they overlap the last one wins, as in DOLFINx.
 
@@ -27,7 +36,7 @@ class Dirichlet:
         for number, bc in enumerate(self._bcs):
             if not isinstance(bc, fem.DirichletBC):
                 raise ProblemError(f"`bcs` must hold results of fem.dirichletbc, not {bc!r}.")
-            if not space._cpp_object.contains(bc.function_space):
+            if not is_condition_on(state, bc):
                 raise ProblemError(
                     f"Boundary condition {number} is not on the state's space or a part of it. "
                     "Pass that space to fem.dirichletbc."

@@ -13,7 +13,7 @@ from pdeopt.fem.newton import Newton
 from pdeopt.fem.state_solver import JacobianSolver
 from pdeopt.fem.system import FormSystem
 from pdeopt.linalg.layout import Array, Gather, Indices, Stack
-from pdeopt.linalg.solver import LinearSolveError, Options
+from pdeopt.linalg.petsc import Options
 from pdeopt.linalg.sparse import SparseMatrix, Term
 
 
@@ -84,7 +84,7 @@ class Pde(_FormEquation):
 
     def borrow_from(self, other: "Pde") -> None:
         """Use another's factors wherever the two Jacobians are equal."""
-        self._solver.lender = other._solver
+        self._solver.borrow_from(other._solver)
 
     def diagonal(self, x: Array, u: Array) -> Block:
         """Assemble the Jacobian. It is factored at the first solve."""
@@ -146,4 +146,4 @@ class Pde(_FormEquation):
         """Say which of several equations has failed."""
         if len(self._system.pdes) == 1:
             return nullcontext()
-        return located(f"the equation of {self.state.label}", StateSolveError, LinearSolveError)
+        return located(f"the equation of {self.state.label}", StateSolveError)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.mesh import meshtags
 from ufl.algorithms import extract_coefficients, extract_type
 
 from pdeopt.core.errors import ProblemError
@@ -152,7 +153,7 @@ class _Products:
         if isinstance(choice, str) and choice == "L2":
             return mass
         if isinstance(choice, str) and choice == "H1":
-            return mass + self._stiffness(masks)
+            return mass + self._stiffness(masks, self.support(mass))
         if not isinstance(choice, ufl.Form):
             raise ProblemError(f"`inner_product` must be 'L2', 'H1' or a 2-form, not {choice!r}.")
         require_rank(choice, 2, "`inner_product`")
@@ -163,11 +164,13 @@ class _Products:
             raise ProblemError("The `inner_product` form must be symmetric.")
         return matrix
 
-    def _stiffness(self, masks: dict[ufl.Measure, Mask]) -> SparseMatrix:
+    def _stiffness(self, masks: dict[ufl.Measure, Mask], acts: Mask) -> SparseMatrix:
         """The gradient term, times the domain's size squared so that no unit of length matters."""
         mesh = self._space.mesh
         if self._space.ufl_element() not in ufl.H1:
             raise ProblemError("The H1 inner product needs a control in a continuous space.")
+        if any(measure.ufl_domain() != mesh.ufl_domain() for measure in masks):
+            masks = {self._own_cells(acts): self.mine}
         normal = ufl.FacetNormal(mesh)
 
         def gradient_along(measure: ufl.Measure) -> _Operation:
@@ -178,6 +181,14 @@ class _Products:
         volume = self.layout.sum(ScalarForm(1 * ufl.dx(domain=mesh), self._compiler)())
         length = volume ** (1 / mesh.topology.dim) * self.mine
         return self.over(masks, gradient_along).scaled(length, length)
+
+    def _own_cells(self, acts: Mask) -> ufl.Measure:
+        """The cells of a submesh in which the control acts. Its gradient exists only there."""
+        mesh, dofmap = self._space.mesh, self._space.dofmap
+        at_nodes = self._source(1.0 * acts)[:: dofmap.index_map_bs] > 0
+        cells = np.flatnonzero(at_nodes[dofmap.list].all(axis=1)).astype(np.int32)
+        tags = meshtags(mesh, mesh.topology.dim, cells, 1)
+        return ufl.Measure("dx", domain=mesh, subdomain_id=1, subdomain_data=tags)
 
     def _assembled(self, form: ufl.Form) -> SparseMatrix:
         term = Term(self._source, MatrixForm(form, self._compiler)(), self._source)

@@ -1,15 +1,16 @@
 """The user's `petsc_options`, checked before they can fail in the middle of a run."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
 from pdeopt.core.errors import ProblemError
-from pdeopt.linalg.solver import Options, options_for, with_defaults
+from pdeopt.linalg.communicators import shared
+from pdeopt.linalg.petsc import LinearSolveError, Options, calling_petsc, options_for
+from pdeopt.linalg.solver import with_defaults
 
 # Options that PETSc reads only once it has a matrix.
 _LATE = ("mat_", "mg_", "sub_", "fieldsplit_", "redundant_", "telescope_", "pc_gamg_", "pc_mg_")
@@ -31,28 +32,33 @@ def checked_options(given: object) -> dict[str, object]:
             f"In `petsc_options`, 'preonly' with '{options['pc_type']}' does not solve the "
             "equations. Choose a Krylov method as ksp_type, or 'lu' as pc_type."
         )
+    for name in options:
+        if name.endswith("pc_factor_in_place"):
+            raise ProblemError(
+                f"In `petsc_options`, '{name}' overwrites a matrix that is filled again at the "
+                "next design. Leave it out."
+            )
     return options
 
 
-@contextmanager
-def blaming(options: Options) -> Iterator[None]:
-    """Turn PETSc's refusal of the user's options into a ProblemError."""
-    try:
-        yield
-    except PETSc.Error as error:
-        if not options:
-            raise
-        cause = str(error).splitlines()[-1].partition("] ")[2]
-        raise ProblemError(f"PETSc cannot use the petsc_options {options}: {cause}") from error
+def refusal(options: Options, error: Exception) -> ProblemError:
+    """The error for options with which PETSc does not solve the equations."""
+    return ProblemError(
+        f"PETSc cannot use the petsc_options {dict(options)} for this state: {error}. "
+        "Change them, or leave them out for Newton's method with a direct solver."
+    )
 
 
 def try_options(options: Options, comm: MPI.Comm) -> None:
     """Let a solver read the options, and warn of those it leaves. Collective."""
-    snes = PETSc.SNES().create(comm)
-    with blaming(options), options_for(snes, with_defaults(options, symmetric=False)):
-        snes.setFromOptions()
-        database, prefix = PETSc.Options(), snes.getOptionsPrefix()
-        unread = [n for n in options if not (n.startswith(_LATE) or database.used(prefix + n))]
+    snes = PETSc.SNES().create(shared(comm))
+    try:
+        with calling_petsc(), options_for(snes, with_defaults(options, symmetric=False)):
+            snes.setFromOptions()
+            database, prefix = PETSc.Options(), snes.getOptionsPrefix()
+            unread = [n for n in options if not (n.startswith(_LATE) or database.used(prefix + n))]
+    except LinearSolveError as error:
+        raise refusal(options, error) from error
     snes.destroy()
     if unread:
         warnings.warn(f"The chosen solvers ignore the petsc_options {unread}.", stacklevel=3)

@@ -1,5 +1,8 @@
 """Solves with the state equation and its Jacobian, factoring as seldom as possible."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from itertools import starmap
 
 import numpy as np
@@ -8,97 +11,114 @@ from petsc4py import PETSc
 
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import Counts
-from pdeopt.fem.options import blaming
-from pdeopt.linalg.equilibrate import equilibrate
-from pdeopt.linalg.layout import EPSILON, Array, Stack
+from pdeopt.fem.assembly import field_numbers
+from pdeopt.fem.options import refusal
+from pdeopt.linalg.checked import CheckedSolver, Inverse, SingularError
+from pdeopt.linalg.communicators import SMALL, SMALL_CAPACITY, shared
+from pdeopt.linalg.layout import Array, Stack
+from pdeopt.linalg.petsc import LinearSolveError, Options, UnsupportedError
 from pdeopt.linalg.self_adjoint import KnownSolutions
-from pdeopt.linalg.solver import LinearSolveError, Options, SparseSolver, is_symmetric
+from pdeopt.linalg.serial_lu import SerialLu
+from pdeopt.linalg.solver import SparseSolver, is_symmetric
 from pdeopt.linalg.sparse import SparseMatrix
 
 _SINGULAR = (
-    "the state operator is singular, as it is when a rigid motion or a constant (a pressure's, "
-    "say) is left free, or when a nonlinear term has no stiffness at the state's first guess"
+    "the state operator is singular. Check that the boundary conditions leave no rigid motion and "
+    "no constant (a pressure's, say) free, that no coefficient vanishes, and that a nonlinear term "
+    "has some stiffness at the state's first guess"
 )
+_FEW_SCENARIOS = SMALL_CAPACITY // 3  # Their factors leave room for those of further states.
 
 
 class JacobianSolver:
     """Keeps the factors of the last Jacobian it was given. Its methods are collective.
 
-    Attributes:
-        lender: Another solver, whose factors serve whenever they are those of the same matrix.
-    """
+    Every solution has passed a test of its true residual.
 
-    lender: "JacobianSolver | None" = None
+    Raises:
+        StateSolveError: If there is no solution with this Jacobian.
+        ProblemError: If the options fail at the start, where the default solver does not.
+    """
 
     def __init__(
         self, layout: Stack, space: fem.FunctionSpace, options: Options, counts: Counts
     ) -> None:
         self._layout, self._space, self._counts = layout, space, counts
         self._options = {k: v for k, v in options.items() if not k.startswith("snes_")}
-        self._solver: SparseSolver | None = None
+        self._fields, _ = field_numbers(space)
+        self._solver: CheckedSolver | None = None
         self._factored: SparseMatrix | None = None
-        self._is_vetted = False
         self._known: KnownSolutions | None = None
+        self._lender: JacobianSolver | None = None
+        self._borrowers = self._number = 0
+        self._has_given_adjoint = False
 
     @property
     def is_direct(self) -> bool:
         """Whether the options leave the solves to a factorization."""
         return self._options.get("pc_type", "lu") in ("lu", "cholesky")
 
+    def borrow_from(self, lender: "JacobianSolver") -> None:
+        """Use another's factors whenever they are those of the same matrix."""
+        lender._borrowers += 1
+        self._lender, self._number = lender, lender._borrowers
+
     def solve(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
         """Solve with a Jacobian or its transpose, unless the answer is known."""
-        solver = self.factor(jacobian)
-        if transposed and self._known and (solution := self._known.find(rhs)) is not None:
-            return solution
-        self._counts.linear_solves += 1
-        solution = solver.solve(rhs, transposed=transposed)
+        with self._diagnosed(jacobian):
+            solver = self._solver_for(jacobian)
+            solution = self._known.find(rhs) if transposed and self._known else None
+            if solution is None:
+                self._counts.linear_solves += 1
+                solution = solver.solve(rhs, transposed=transposed)
         if self._known and not transposed:
             self._known.add(rhs, solution)
+        self._has_given_adjoint |= transposed
         return solution
 
     def cycle(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
         """One pass of the preconditioner."""
-        return self.factor(jacobian).precondition(rhs, transposed=transposed)
+        with self._diagnosed(jacobian):
+            return self._solver_for(jacobian).precondition(rhs, transposed=transposed)
 
-    def factor(self, jacobian: SparseMatrix) -> SparseSolver:
-        """A solver for this Jacobian: the one at hand if the matrix has not changed."""
+    def _solver_for(self, jacobian: SparseMatrix) -> CheckedSolver:
+        """The one at hand if the matrix has not changed."""
         if self._solver is not None and self._holds(jacobian):
             self._factored = jacobian
             return self._solver
-        if self.lender and self.lender._holds(jacobian):
-            self._solver, borrowed = None, self.lender.factor(jacobian)
+        if self._lender and self._lender._holds(jacobian):
+            self._solver, borrowed = None, self._lender._solver_for(jacobian)
             if not self._holds(jacobian):
+                self._factored = None
                 self._known = KnownSolutions(jacobian) if borrowed.symmetric else None
             self._factored = jacobian
             return borrowed
         self._factored = self._known = None
+        if not self._layout.finite(jacobian.entries()):
+            raise StateSolveError("the state's Jacobian is NaN or infinite")
         if self._solver is None or self._solver.symmetric:
             symmetric = is_symmetric(jacobian)
             if self._solver is None or not symmetric:
-                self._solver = SparseSolver(
-                    self._layout,
-                    symmetric=symmetric,
-                    options=self._options,
-                    block_size=self._space.dofmap.index_map_bs,
-                    near_null_space=None if self.is_direct else _rigid_motions(self._space),
-                )
-        self._counts.factorizations += 1
-        try:
-            with blaming(self._options):
-                self._solver.factor({(0, 0): jacobian})
-                if not self._is_vetted:
-                    self._require_regular(self._solver, jacobian)
-        except LinearSolveError as error:
-            if self._is_vetted:
-                raise
-            other = (
-                "a coefficient is unsound" if self.is_direct else "the petsc_options do not suit it"
-            )
-            raise StateSolveError(f"{error}; either {other}, or {_SINGULAR}") from error
-        self._is_vetted = True
-        self._factored = jacobian
+                new_inverse = self._inverses(symmetric)
+                self._solver = CheckedSolver(new_inverse, self._fields, symmetric=symmetric)
+        self._solver.factor(jacobian)
         self._known = KnownSolutions(jacobian) if self._solver.symmetric else None
+        self._factored = jacobian
         return self._solver
+
+    def _inverses(self, symmetric: bool) -> Callable[[], Inverse]:
+        layout, counted = self._layout, partial(_count, self._counts)
+        if self.is_direct and self._number >= _FEW_SCENARIOS and layout.size <= SMALL:
+            return partial(SerialLu, layout, self._number % layout.comm.size, counted)
+        return partial(
+            SparseSolver,
+            layout,
+            symmetric=symmetric,
+            options=self._options,
+            block_size=self._space.dofmap.index_map_bs,
+            near_null_space=None if self.is_direct else _rigid_motions(self._space),
+            counted=counted,
+        )
 
     def _holds(self, jacobian: SparseMatrix) -> bool:
         known = self._factored
@@ -108,20 +128,41 @@ class JacobianSolver:
         changed = [(a.block.data, b.block.data) for a, b in pairs if a.block is not b.block]
         return not self._layout.any(not all(starmap(np.array_equal, changed)))
 
-    def _require_regular(self, solver: SparseSolver, jacobian: SparseMatrix) -> None:
-        """Rounding hides a zero pivot, but inverse iteration finds the null vector behind it.
+    @contextmanager
+    def _diagnosed(self, jacobian: SparseMatrix) -> Iterator[None]:
+        """Say whether a failure is that of the matrix or that of the options."""
+        options = self._options
+        try:
+            yield
+        except LinearSolveError as error:
+            if options and isinstance(error, UnsupportedError):
+                raise refusal(options, error) from error
+            is_regular = self._is_regular(jacobian)
+            if is_regular is False or (is_regular is None and isinstance(error, SingularError)):
+                raise StateSolveError(_SINGULAR) from error
+            if is_regular and options and not self._has_given_adjoint:
+                raise refusal(options, error) from error
+            causes = [f"the petsc_options {options} do not suit it"] * bool(options)
+            causes += [_SINGULAR] * (is_regular is None)
+            text = f"a solve with the state's Jacobian failed ({error})"
+            raise StateSolveError(": ".join([text, ", or ".join(causes)]).rstrip(": ")) from error
 
-        With its rows and columns scaled to sum to one, a matrix that shrinks some vector to
-        rounding error leaves no correct digit in a solution.
-        """
-        layout, (by_row, by_column) = self._layout, equilibrate(jacobian)
-        vector = layout.noise()
-        for _ in range(2):
-            load = vector / layout.norm(vector)
-            vector = solver.solve(load / by_row) / by_column
-        image = min(1.0, layout.norm(by_row * (jacobian @ (by_column * vector))))
-        if not image > 2 * EPSILON * layout.norm(vector):
-            raise StateSolveError(_SINGULAR)
+    def _is_regular(self, jacobian: SparseMatrix) -> bool | None:
+        """What the default solver finds. None if the matrix may be too large to factor."""
+        if not self.is_direct and self._layout.size > SMALL:
+            return None
+        if not self._options:  # It has just been tried.
+            return self._factored is not None
+        new_inverse = partial(SparseSolver, self._layout, symmetric=False)
+        try:
+            CheckedSolver(new_inverse, self._fields, symmetric=False).factor(jacobian)
+        except LinearSolveError:
+            return False
+        return True
+
+
+def _count(counts: Counts) -> None:
+    counts.factorizations += 1
 
 
 def _rigid_motions(space: fem.FunctionSpace) -> PETSc.NullSpace | None:
@@ -130,5 +171,5 @@ def _rigid_motions(space: fem.FunctionSpace) -> PETSc.NullSpace | None:
     if block == 1 or block != mesh.geometry.dim:
         return None
     nodes = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :block]
-    coordinates = PETSc.Vec().createWithArray(nodes.flatten(), bsize=block, comm=mesh.comm)
+    coordinates = PETSc.Vec().createWithArray(nodes.flatten(), bsize=block, comm=shared(mesh.comm))
     return PETSc.NullSpace().createRigidBody(coordinates)

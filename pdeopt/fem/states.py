@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.controls import same_space
-from pdeopt.fem.dirichlet import Dirichlet
+from pdeopt.fem.dirichlet import Dirichlet, is_condition_on
 from pdeopt.fem.functionals import require_rank
 
 
@@ -104,7 +104,7 @@ def _conditions_of_each(functions: Sequence[fem.Function], bcs: Sequence[Any]) -
         owners = [
             share
             for share, function in zip(shares, functions, strict=True)
-            if function.function_space._cpp_object.contains(bc.function_space)
+            if is_condition_on(function, bc)
         ]
         if len(owners) != 1:
             raise ProblemError(

@@ -97,9 +97,10 @@ class SparseMatrix:
 
     def __matmul__(self, vector: Array) -> Array:
         """The product with a vector."""
-        product = self.rows.zeros()
-        for term in self.terms:
-            product += term.rows.add_back(term.block @ term.columns(vector))
+        parts = (term.rows.add_back(term.block @ term.columns(vector)) for term in self.terms)
+        product = next(parts) if self.terms else self.rows.zeros()
+        for part in parts:
+            product += part
         return product
 
     def __add__(self, other: "SparseMatrix") -> "SparseMatrix":

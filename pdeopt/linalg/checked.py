@@ -1,0 +1,175 @@
+"""Solves that are right whatever the options say, or else raise."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from pdeopt.linalg.equilibrate import equilibrate
+from pdeopt.linalg.layout import EPSILON, Array, Indices
+from pdeopt.linalg.petsc import LinearSolveError
+from pdeopt.linalg.residual import Residual, ResidualTest
+from pdeopt.linalg.sparse import SparseMatrix
+
+_REFINEMENTS = 40
+_STALLED_EXCESS = 100.0  # What may be left once refinement gains nothing more.
+_FULL_TESTS = 3  # Exact factors must pass so many in a row before a checksum may stand in.
+_SUSPECT = 1e11  # A matrix that amplifies a load so much may be singular.
+
+
+class SingularError(LinearSolveError):
+    """The matrix shrinks some vector to rounding error."""
+
+
+class Inverse(Protocol):
+    """Factors or a Krylov method, of any accuracy. Its methods are collective.
+
+    Attributes:
+        is_direct: Whether a solve is one fixed linear map, which is meant to be exact.
+        may_transpose: Whether it claims to solve with the transpose too.
+        complaint: Why its last solve stopped early, if it did.
+    """
+
+    is_direct: bool
+    may_transpose: bool
+    complaint: str
+
+    def take(self, matrix: SparseMatrix) -> None:
+        """Factor a matrix, or set up its preconditioner."""
+
+    def attempt(self, rhs: Array, *, transposed: bool, tolerance: float | None = None) -> Array:
+        """A solution, perhaps a poor one. A tolerance replaces that of the options."""
+
+    def precondition(self, rhs: Array, *, transposed: bool) -> Array:
+        """One pass of the preconditioner."""
+
+
+class CheckedSolver:
+    """Tests the true residual of each solve, and refines the solution until it passes. Collective.
+
+    If transposed solves fail, a second inverse is set up for the transpose itself.
+
+    Args:
+        new_inverse: Makes an inverse that has no matrix yet.
+        fields: For each row, the number of its field.
+        symmetric: Whether the matrices are.
+    """
+
+    def __init__(
+        self, new_inverse: Callable[[], Inverse], fields: Indices, *, symmetric: bool
+    ) -> None:
+        self.symmetric = symmetric
+        self._new_inverse, self._fields = new_inverse, fields
+        self._inverse = new_inverse()
+        self._of_transpose = None if symmetric or self._inverse.may_transpose else new_inverse()
+        self._is_first = True
+
+    def factor(self, matrix: SparseMatrix) -> None:
+        """Take a matrix.
+
+        The test for singularity costs a solve. That is little beside a factorization, but much
+        beside the setup of a Krylov method. So only its first matrix is tested at once, and the
+        others when a solution gives cause.
+        """
+        self._matrix, self._has_transpose, self._is_vetted = matrix, False, False
+        self._tests: dict[bool, ResidualTest] = {}
+        self._passes = {False: 0, True: 0}
+        self._inverse.take(matrix)
+        if self._inverse.is_direct or self._is_first:
+            self._require_regular()
+        self._is_first = False
+
+    def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
+        """Solve with the matrix or its transpose. A load that is not finite gives NaN."""
+        return self._by_either(self._refined, rhs, transposed)
+
+    def precondition(self, rhs: Array, *, transposed: bool = False) -> Array:
+        """Apply the preconditioner, or its transpose, once."""
+        return self._by_either(
+            lambda inverse, rhs, _, turned: inverse.precondition(rhs, transposed=turned),
+            rhs,
+            transposed,
+        )
+
+    def _by_either(
+        self, action: Callable[[Inverse, Array, bool, bool], Array], rhs: Array, transposed: bool
+    ) -> Array:
+        """The action learns whether the system is transposed, and whether the inverse must be."""
+        if self.symmetric or not transposed:
+            return action(self._inverse, rhs, False, False)
+        if self._of_transpose is None:
+            try:
+                return action(self._inverse, rhs, True, True)
+            except SingularError:
+                raise
+            except LinearSolveError:
+                self._of_transpose = self._new_inverse()
+        if not self._has_transpose:
+            self._of_transpose.take(self._matrix.T)
+            self._has_transpose = True
+        return action(self._of_transpose, rhs, True, False)
+
+    @np.errstate(all="ignore")
+    def _refined(self, inverse: Inverse, rhs: Array, transposed: bool, turned: bool) -> Array:
+        """Iterative refinement. It gives up after two steps that do not halve the residual."""
+        if transposed not in self._tests:
+            matrix = self._matrix.T if transposed else self._matrix
+            self._tests[transposed] = ResidualTest(matrix, self._fields)
+        test, solution = self._tests[transposed], inverse.attempt(rhs, transposed=turned)
+        is_trusted = inverse.is_direct and self._passes[transposed] >= _FULL_TESTS
+        if is_trusted and test.passes_checksum(rhs, solution):
+            return solution
+        residual = test(rhs, solution)
+        self._passes[transposed] = self._passes[transposed] + 1 if residual.excess <= 1 else 0
+        if residual.excess == np.inf and not self._matrix.rows.finite(rhs):
+            return np.full_like(rhs, np.nan)
+
+        best, least, stalls, complaint = solution, residual, 0, inverse.complaint
+        for _ in range(_REFINEMENTS):
+            if not 1 < residual.excess < np.inf or stalls == 2:
+                break
+            # A Krylov method measures by a norm of its own, so it is asked for more than is due.
+            tolerance = 1e-12 if stalls else max(1e-2 / residual.excess, 1e-12)
+            step = inverse.attempt(residual.lagging, transposed=turned, tolerance=tolerance)
+            solution, complaint = solution + step, complaint or inverse.complaint
+            residual = test(rhs, solution)
+            stalls = 0 if residual.excess <= least.excess / 2 else stalls + 1
+            if residual.excess < least.excess:
+                best, least = solution, residual
+        if least.excess > _STALLED_EXCESS:
+            raise LinearSolveError(complaint or _shortfall(least))
+        if least.amplification > _SUSPECT and not self._is_vetted:
+            self._require_regular()
+        return best
+
+    @np.errstate(all="ignore")
+    def _require_regular(self) -> None:
+        """Rounding hides a zero pivot, but inverse iteration finds the null vector behind it.
+
+        With its rows and columns scaled to sum to one, a matrix that shrinks some vector to
+        rounding error leaves no correct digit in a solution. One step clears most matrices.
+        """
+        self._is_vetted, matrix, layout = True, self._matrix, self._matrix.rows
+
+        def iterated(vector: Array, by_row: Array, by_column: Array) -> Array:
+            load = vector / layout.norm(vector) / by_row
+            if self._inverse.is_direct:  # Unchecked, as the options may have set null pivots aside.
+                return self._inverse.attempt(load, transposed=False) / by_column
+            return self.solve(load) / by_column
+
+        scales = equilibrate(matrix, within=8.0)
+        vector = iterated(layout.noise(), *scales)
+        # A random vector has a share of 1/√n in the null vector.
+        if layout.norm(vector) * np.sqrt(layout.size) < _SUSPECT:
+            return
+        by_row, by_column = equilibrate(matrix)
+        vector = iterated(vector * scales[1] / by_column, by_row, by_column)
+        image = min(1.0, layout.norm(by_row * (matrix @ (by_column * vector))))
+        if not image > 2 * EPSILON * layout.norm(vector):
+            raise SingularError("the matrix is singular")
+
+
+def _shortfall(residual: Residual) -> str:
+    if residual.excess == np.inf:
+        return "the solution of a linear system overflows"
+    return f"the residual of a linear solve stays at {residual.excess:.0e} times its tolerance"
