@@ -37,7 +37,7 @@ class Faulty:
     """Dense factors, whose solutions are spoilt by a function of the solution."""
 
     is_direct = may_transpose = True
-    complaint = ""
+    complaint, was_released = "", False
 
     def __init__(self, spoil=lambda x: x, *, transposes=True):
         self.spoil, self._transposes, self.solves = spoil, transposes, 0
@@ -76,6 +76,15 @@ def test_a_field_in_small_units_is_not_hidden_by_another(unit):
     test, exact = ResidualTest(distributed(dense), is_second[MINE]), np.linalg.solve(dense, rhs)
     assert test(rhs[MINE], exact[MINE]).excess < 1
     assert test(rhs[MINE], (exact * (1 + 1e-7 * is_second))[MINE]).excess > 100
+
+
+def test_noise_in_a_field_whose_solution_is_zero_is_no_failure():
+    is_second = np.arange(N) % 2
+    dense, rhs = np.kron(chain()[:20, :20], np.eye(2)), 1.0 - is_second
+    inverse = Faulty(lambda x: x + 1e-16 * np.abs(x).max() * np.cos(np.arange(N)))
+    solver = CheckedSolver(lambda: inverse, is_second[MINE], symmetric=True)
+    solver.factor(distributed(dense))
+    assert solver.solve(rhs[MINE]) == pytest.approx(np.linalg.solve(dense, rhs)[MINE])
 
 
 def test_an_ill_conditioned_solve_passes_at_once():

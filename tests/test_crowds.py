@@ -54,3 +54,12 @@ def test_the_oldest_of_many_live_problems_still_works(count):
     assert rf.riesz(rf.hessian(rf.start, ones)) == pytest.approx(4 * ones)
     assert rf.counts["factorizations"] == 2
     assert solve(problem).objective == pytest.approx(0.5)
+
+
+def test_many_functionals_in_turn_do_not_push_out_each_others_factors():
+    problem = Tank().problem()
+    functionals = [po.ReducedFunctional(problem) for _ in range(60)]
+    for shift in range(4):
+        values = [rf(rf.start + shift) for rf in functionals]
+        assert values == pytest.approx([(shift - 1) ** 2 + shift**2] * 60)
+    assert max(rf.counts["factorizations"] for rf in functionals) == 2

@@ -115,7 +115,7 @@ def test_a_jacobian_that_turns_singular_under_a_load_that_it_can_bear():
 
 @pytest.mark.parametrize("huge", [1e200, np.inf])
 def test_an_overflow_is_a_failed_state_and_no_fault_of_the_conditions(huge):
-    problem, decay = transport(decay=huge)
+    problem, _ = transport(decay=huge)
     problem.state.x.array[:] = 1
     rf = po.ReducedFunctional(problem)
     with np.errstate(invalid="ignore"), pytest.raises(po.StateSolveError, match="inf") as failure:

@@ -18,6 +18,7 @@ from pdeopt.core.errors import ProblemError
 from pdeopt.fem.cache import compiled
 from pdeopt.fem.forms import compilable_pieces
 from pdeopt.linalg.layout import Array, Indices
+from pdeopt.linalg.petsc import calling_petsc
 from pdeopt.linalg.stopwatch import timed
 
 
@@ -164,7 +165,8 @@ class MatrixForm:
         block, self._block = self._block, None  # An interrupt must not leave a stale one.
         if self._inputs.changed() or block is None:
             matrix, self._matrix = self._matrix, None
-            self._matrix = self._first() if matrix is None else _filled(matrix, self._pieces)
+            with calling_petsc():
+                self._matrix = self._first() if matrix is None else _filled(matrix, self._pieces)
             pointers, columns, entries = self._matrix.getValuesCSR()
             block = scipy.sparse.csr_array((entries, columns, pointers), self._matrix.size)
         self._block = block

@@ -51,6 +51,8 @@ class JacobianSolver:
         self._known: KnownSolutions | None = None
         self._lender: JacobianSolver | None = None
         self._borrowers = self._number = 0
+        # Where small factorizations are too many for MUMPS, SuperLU takes them.
+        self._may_be_serial, self._is_crowded = self.is_direct and layout.size <= SMALL, False
         self._has_given_adjoint = False
 
     @property
@@ -59,16 +61,17 @@ class JacobianSolver:
         return self._options.get("pc_type", "lu") in ("lu", "cholesky")
 
     def borrow_from(self, lender: "JacobianSolver") -> None:
-        """Use another's factors whenever they are those of the same matrix."""
+        """Become a further scenario of another, whose factors serve for the same matrix."""
         lender._borrowers += 1
         self._lender, self._number = lender, lender._borrowers
+        self._is_crowded = self._number >= _FEW_SCENARIOS
 
     def solve(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
         """Solve with a Jacobian or its transpose, unless the answer is known."""
         with self._diagnosed(jacobian):
             solver = self._solver_for(jacobian)
             solution = self._known.find(rhs) if transposed and self._known else None
-            if solution is None:
+            if solution is None or not solver.accepts(rhs, solution):
                 self._counts.linear_solves += 1
                 solution = solver.solve(rhs, transposed=transposed)
         if self._known and not transposed:
@@ -83,6 +86,8 @@ class JacobianSolver:
 
     def _solver_for(self, jacobian: SparseMatrix) -> CheckedSolver:
         """The one at hand if the matrix has not changed."""
+        if self._may_be_serial and self._solver is not None and self._solver.was_released:
+            self._solver, self._is_crowded = None, True
         if self._solver is not None and self._holds(jacobian):
             self._factored = jacobian
             return self._solver
@@ -108,7 +113,7 @@ class JacobianSolver:
 
     def _inverses(self, symmetric: bool) -> Callable[[], Inverse]:
         layout, counted = self._layout, partial(_count, self._counts)
-        if self.is_direct and self._number >= _FEW_SCENARIOS and layout.size <= SMALL:
+        if self._may_be_serial and self._is_crowded:
             return partial(SerialLu, layout, self._number % layout.comm.size, counted)
         return partial(
             SparseSolver,

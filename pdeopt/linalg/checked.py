@@ -28,11 +28,13 @@ class Inverse(Protocol):
         is_direct: Whether a solve is one fixed linear map, which is meant to be exact.
         may_transpose: Whether it claims to solve with the transpose too.
         complaint: Why its last solve stopped early, if it did.
+        was_released: Whether it has ever lost its factors to make room for others.
     """
 
     is_direct: bool
     may_transpose: bool
     complaint: str
+    was_released: bool
 
     def take(self, matrix: SparseMatrix) -> None:
         """Factor a matrix, or set up its preconditioner."""
@@ -64,6 +66,11 @@ class CheckedSolver:
         self._of_transpose = None if symmetric or self._inverse.may_transpose else new_inverse()
         self._is_first = True
 
+    @property
+    def was_released(self) -> bool:
+        """Whether the factors have ever been freed to make room for others."""
+        return self._inverse.was_released
+
     def factor(self, matrix: SparseMatrix) -> None:
         """Take a matrix.
 
@@ -83,6 +90,11 @@ class CheckedSolver:
         """Solve with the matrix or its transpose. A load that is not finite gives NaN."""
         return self._by_either(self._refined, rhs, transposed)
 
+    @np.errstate(all="ignore")
+    def accepts(self, rhs: Array, solution: Array) -> bool:
+        """Whether a solution from elsewhere is as good as the poorest that `solve` may give."""
+        return self._test(False)(rhs, solution).excess <= _STALLED_EXCESS
+
     def precondition(self, rhs: Array, *, transposed: bool = False) -> Array:
         """Apply the preconditioner, or its transpose, once."""
         return self._by_either(
@@ -90,6 +102,12 @@ class CheckedSolver:
             rhs,
             transposed,
         )
+
+    def _test(self, transposed: bool) -> ResidualTest:
+        if transposed not in self._tests:
+            matrix = self._matrix.T if transposed else self._matrix
+            self._tests[transposed] = ResidualTest(matrix, self._fields)
+        return self._tests[transposed]
 
     def _by_either(
         self, action: Callable[[Inverse, Array, bool, bool], Array], rhs: Array, transposed: bool
@@ -112,14 +130,11 @@ class CheckedSolver:
     @np.errstate(all="ignore")
     def _refined(self, inverse: Inverse, rhs: Array, transposed: bool, turned: bool) -> Array:
         """Iterative refinement. It gives up after two steps that do not halve the residual."""
-        if transposed not in self._tests:
-            matrix = self._matrix.T if transposed else self._matrix
-            self._tests[transposed] = ResidualTest(matrix, self._fields)
-        test, solution = self._tests[transposed], inverse.attempt(rhs, transposed=turned)
+        test, solution = self._test(transposed), inverse.attempt(rhs, transposed=turned)
         is_trusted = inverse.is_direct and self._passes[transposed] >= _FULL_TESTS
         if is_trusted and test.passes_checksum(rhs, solution):
             return solution
-        residual = test(rhs, solution)
+        residual = first = test(rhs, solution)
         self._passes[transposed] = self._passes[transposed] + 1 if residual.excess <= 1 else 0
         if residual.excess == np.inf and not self._matrix.rows.finite(rhs):
             return np.full_like(rhs, np.nan)
@@ -132,7 +147,7 @@ class CheckedSolver:
             tolerance = 1e-12 if stalls else max(1e-2 / residual.excess, 1e-12)
             step = inverse.attempt(residual.lagging, transposed=turned, tolerance=tolerance)
             solution, complaint = solution + step, complaint or inverse.complaint
-            residual = test(rhs, solution)
+            residual = test(rhs, solution, first)
             stalls = 0 if residual.excess <= least.excess / 2 else stalls + 1
             if residual.excess < least.excess:
                 best, least = solution, residual
@@ -142,14 +157,23 @@ class CheckedSolver:
             self._require_regular()
         return best
 
-    @np.errstate(all="ignore")
     def _require_regular(self) -> None:
+        self._is_vetted = True  # The test's own solves must not start it again.
+        try:
+            if self._is_singular():
+                raise SingularError("the matrix is singular")
+        except BaseException:
+            self._is_vetted = False
+            raise
+
+    @np.errstate(all="ignore")
+    def _is_singular(self) -> bool:
         """Rounding hides a zero pivot, but inverse iteration finds the null vector behind it.
 
         With its rows and columns scaled to sum to one, a matrix that shrinks some vector to
         rounding error leaves no correct digit in a solution. One step clears most matrices.
         """
-        self._is_vetted, matrix, layout = True, self._matrix, self._matrix.rows
+        matrix, layout = self._matrix, self._matrix.rows
 
         def iterated(vector: Array, by_row: Array, by_column: Array) -> Array:
             load = vector / layout.norm(vector) / by_row
@@ -161,12 +185,11 @@ class CheckedSolver:
         vector = iterated(layout.noise(), *scales)
         # A random vector has a share of 1/√n in the null vector.
         if layout.norm(vector) * np.sqrt(layout.size) < _SUSPECT:
-            return
+            return False
         by_row, by_column = equilibrate(matrix)
         vector = iterated(vector * scales[1] / by_column, by_row, by_column)
         image = min(1.0, layout.norm(by_row * (matrix @ (by_column * vector))))
-        if not image > 2 * EPSILON * layout.norm(vector):
-            raise SingularError("the matrix is singular")
+        return not image > 2 * EPSILON * layout.norm(vector)
 
 
 def _shortfall(residual: Residual) -> str:

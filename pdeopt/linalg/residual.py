@@ -20,11 +20,13 @@ class Residual:
         lagging: b − A x in the fields that fail the test, and zero in the others.
         excess: The largest ratio of a field's residual to what it may have. Up to 1 passes.
         amplification: The largest ratio of a loaded field's terms |A||x| to its load.
+        terms: The norm of |A||x| in each field.
     """
 
     lagging: Array
     excess: float
     amplification: float
+    terms: Array
 
 
 class ResidualTest:
@@ -49,16 +51,22 @@ class ResidualTest:
         # With these, the norms of |A||x| take no product with the matrix.
         self._column_weights = np.array([magnitudes.T @ row for row in self._weights])
 
-    def __call__(self, rhs: Array, solution: Array) -> Residual:
-        """Form the residual, and judge it."""
+    def __call__(self, rhs: Array, solution: Array, first: Residual | None = None) -> Residual:
+        """Form the residual, and judge it.
+
+        A field whose solution is zero has no size of its own, and refinement only shrinks its
+        noise. So a refined solution may count the terms of the `first` one.
+        """
         residual = rhs - self._matrix @ solution
         errors, loads, terms = self._norms(self._weights @ np.abs(residual), rhs, solution)
-        allowed = _OF_THE_LOAD * loads + _OF_THE_TERMS * terms + np.finfo(float).tiny
+        sizes = terms if first is None else np.maximum(terms, first.terms)
+        allowed = _OF_THE_LOAD * loads + _OF_THE_TERMS * sizes + np.finfo(float).tiny
         excess = np.where(np.isfinite(errors + allowed), errors / allowed, np.inf)
         return Residual(
             np.where(excess[self._fields] > 1, residual, 0.0),
             float(excess.max()),
             float(np.max(terms[loads > 0] / loads[loads > 0], initial=0.0)),
+            terms,
         )
 
     def passes_checksum(self, rhs: Array, solution: Array) -> bool:

@@ -22,7 +22,7 @@ class SerialLu:
     """
 
     is_direct = may_transpose = True
-    complaint = ""
+    complaint, was_released = "", False
 
     def __init__(self, layout: Layout, root: int, counted: Callable[[], None]) -> None:
         self._layout, self._root, self._counted = layout, root, counted

@@ -44,6 +44,7 @@ class SparseSolver:
         is_direct: Whether a solve is one pass through factors.
         may_transpose: Whether PETSc's transposed solve is worth a try.
         complaint: Why the last solve stopped early, if it did.
+        was_released: Whether it has ever lost its factors to make room for others.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class SparseSolver:
         self._holds_communicators = bool(named & _WITH_COMMUNICATORS)
         self.is_direct = factors and self._options["ksp_type"] == "preonly"
         self.may_transpose = not named & _WITHOUT_TRANSPOSE
-        self.complaint = ""
+        self.complaint, self.was_released = "", False
 
     @timed("factorizations")
     def factor(self, blocks: Blocks) -> None:
@@ -156,7 +157,7 @@ class SparseSolver:
 
     def release(self) -> None:
         """Free the factors, and the communicators that they hold."""
-        ksp = self._ksp
+        ksp, self.was_released = self._ksp, True
         self._forget()
         if ksp is not None:
             for each in (ksp, self._matrix, self._solution, self._rhs):
