@@ -42,7 +42,7 @@ class Pool:
 
     def make_room(self, comm: MPI.Comm, capacity: int) -> None:
         """Release holders until one more fits. Collective."""
-        holders = dict(self._holders)
+        holders = dict(self._holders.items())  # A look-up by key could come after a collection.
         # Python collects a dropped holder at a different time on each rank.
         everywhere = sorted(set.intersection(*comm.allgather(set(holders))))
         # An interrupt may have stopped the ranks at different tickets.
