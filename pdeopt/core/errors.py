@@ -5,6 +5,11 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
+SINGULAR_OPERATIONS = (
+    "a root, a power, a logarithm or a quotient at zero or outside its domain, or for an overflow, "
+    "and smooth that term or keep the start and the bounds clear of it"
+)
+
 
 class ProblemError(ValueError):
     """Input that cannot be right. Raised on every rank; the message names the cause and the fix."""
@@ -45,7 +50,10 @@ def together[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
     try:
         result = action()
     except Exception as error:
-        comm.allgather(_portable(error))
+        failures = comm.allgather(_portable(error))
+        first = next(rank for rank, failure in enumerate(failures) if failure is not None)
+        if first < comm.rank and isinstance(error, StateSolveError):  # Its text enters the Result.
+            raise failures[first] from error
         raise
     for failure in comm.allgather(None):
         if failure is not None:

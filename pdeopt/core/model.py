@@ -188,6 +188,10 @@ class Model(ABC):
         """Whether the user has changed the problem's data since the last call."""
         return False
 
+    def _residual_partials(self, x: Array, u: Array) -> Linearization:
+        """At least the derivatives of R and the solves, for a point where f or c may have none."""
+        return self.linearize(x, u)
+
 
 class WholeEquation(Equation):
     """A Model's state equation, of which nothing more is known."""
@@ -203,7 +207,7 @@ class WholeEquation(Equation):
 
     def diagonal(self, x: Array, u: Array) -> Block:
         """∂R/∂u."""
-        first = self._model.linearize(x, u)
+        first = self._model._residual_partials(x, u)
         return Block(self.part, first.residual_u, first.solve, first.solve_transposed)
 
     def root(self, x: Array, u: Array) -> Array:

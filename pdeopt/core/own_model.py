@@ -5,12 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 
 from pdeopt.core.differences import Differences
 from pdeopt.core.equations import Equation
-from pdeopt.core.errors import ProblemError, together
+from pdeopt.core.errors import SINGULAR_OPERATIONS, NotFiniteError, ProblemError, located, together
 from pdeopt.core.model import (
     Counts,
     Hessian,
@@ -25,6 +27,23 @@ from pdeopt.linalg.layout import Apply, Array, Layout
 from pdeopt.linalg.sparse import Operator, Products, SparseMatrix
 from pdeopt.linalg.stopwatch import timed
 
+_MEANINGS = {
+    "solve_state": "the state",
+    "objective": "the objective",
+    "residual": "the residual",
+    "constraints": "a constraint",
+    "objective_x": "the derivative of the objective by the control",
+    "objective_u": "the derivative of the objective by the state",
+    "residual_x": "the derivative of the residual by the control",
+    "residual_u": "the derivative of the residual by the state",
+    "constraints_x": "the derivative of a constraint by the control",
+    "constraints_u": "the derivative of a constraint by the state",
+    "solve": "a solution with the state Jacobian",
+    "solve_transposed": "a solution with the transposed state Jacobian",
+    "cycle": "an approximate solution with the state Jacobian",
+    "hessian": "the second derivative",
+}
+
 
 def model_of(problem: object) -> Model:
     """The Model for one run on a problem."""
@@ -36,7 +55,7 @@ def model_of(problem: object) -> Model:
 
 
 class OwnModel(Model):
-    """Checks shapes, makes matrices factorable, and differences the Hessian if there is none.
+    """Checks shapes and values, makes matrices factorable, and differences a missing Hessian.
 
     An exception on one rank is raised on all, provided that it leaves no other rank waiting inside
     the user's own code.
@@ -61,19 +80,22 @@ class OwnModel(Model):
         copy = None if guess is None else guess.copy()
         u = together(self._comm, lambda: np.array(self.given.solve_state(x.copy(), copy), float))
         self._states, self._has_solved = Layout(self._comm, u.size), True
-        return self._vector("solve_state", self._states, lambda: u)
+        return self._finite("solve_state", self._states, lambda: u)
 
     def objective(self, x: Array, u: Array) -> float:
         """The user's objective."""
-        return float(self._vector("objective", self._one, lambda: self.given.objective(x, u))[0])
+        value = self._vector("objective", self._one, lambda: self.given.objective(x, u))
+        if not self._one.finite(value):
+            raise _not_finite("objective", "the value of `objective`")
+        return float(value[0])
 
     def residual(self, x: Array, u: Array) -> Array:
         """The user's residual."""
-        return self._vector("residual", self._states, lambda: self.given.residual(x, u))
+        return self._finite("residual", self._states, lambda: self.given.residual(x, u))
 
     def constraints(self, x: Array, u: Array) -> Array:
         """The user's constraints."""
-        return self._vector("constraints", self.limits.layout, lambda: self.given.constraints(x, u))
+        return self._finite("constraints", self.limits.layout, lambda: self.given.constraints(x, u))
 
     @timed("your own model")
     def linearize(self, x: Array, u: Array) -> Linearization:
@@ -104,10 +126,18 @@ class OwnModel(Model):
         """As the user's model says."""
         return self.given.data_changed()
 
-    def _first_partials(self, x: Array, u: Array, *, as_matrices: bool) -> Linearization:
+    def _residual_partials(self, x: Array, u: Array) -> Linearization:
+        others = "objective_x", "objective_u", "constraints_x", "constraints_u"
+        return self._first_partials(x, u, as_matrices=True, ignored=others)
+
+    def _first_partials(
+        self, x: Array, u: Array, *, as_matrices: bool, ignored: Sequence[str] = ()
+    ) -> Linearization:
         given = together(self._comm, lambda: self.given.linearize(x, u))
         if not isinstance(given, Linearization):
             raise ProblemError(f"linearize must return a Linearization, not {given!r}.")
+        left_out: dict[str, Any] = dict.fromkeys(ignored)
+        given = replace(given, **left_out) if ignored else given
         controls, states, outputs = self.bounds.layout, self._states, self.limits.layout
         for name in ("residual_u", "solve", "solve_transposed"):
             if states.size and getattr(given, name) is None:
@@ -115,7 +145,7 @@ class OwnModel(Model):
 
         def vector(name: str, layout: Layout) -> Array:
             value = getattr(given, name)
-            return self._vector(name, layout, lambda: layout.zeros() if value is None else value)
+            return self._finite(name, layout, lambda: layout.zeros() if value is None else value)
 
         def operator(name: str, rows: Layout, columns: Layout) -> Operator:
             return self._operator(name, getattr(given, name), rows, columns, as_matrices)
@@ -135,7 +165,8 @@ class OwnModel(Model):
 
     def _hessian(self, first: Linearization, x: Array, u: Array, *weights: Any) -> HessianProduct:
         def gradient(x: Array, u: Array) -> tuple[Array, Array]:
-            return self._first_partials(x, u, as_matrices=False).gradient(*weights)
+            with located("the differences that give second derivatives", NotFiniteError):
+                return self._first_partials(x, u, as_matrices=False).gradient(*weights)
 
         if first.hessian is None:
             return self._differences.at(gradient, x, u)
@@ -143,18 +174,19 @@ class OwnModel(Model):
         controls, states = self.bounds.layout, self._states
         if isinstance(second, Hessian):
             return Hessian(
-                xx=self._operator("The Hessian's xx", second.xx, controls, controls, True),
-                xu=self._operator("The Hessian's xu", second.xu, controls, states, True),
-                uu=self._operator("The Hessian's uu", second.uu, states, states, True),
+                xx=self._operator("hessian.xx", second.xx, controls, controls, True),
+                xu=self._operator("hessian.xu", second.xu, controls, states, True),
+                uu=self._operator("hessian.uu", second.uu, states, states, True),
             )
         if not callable(second):
             raise ProblemError("`hessian` must return a Hessian, or a function of (dx, du).")
 
         def product(dx: Array, du: Array) -> tuple[Array, Array]:
             by_x, by_u = together(self._comm, lambda: second(dx, du))
-            name = "The Hessian product"
-            return self._vector(name, controls, lambda: by_x), self._vector(
-                name, states, lambda: by_u
+            what = "the {} part of the Hessian product"
+            return (
+                self._finite("hessian", controls, lambda: by_x, what.format("control"), (dx, du)),
+                self._finite("hessian", states, lambda: by_u, what.format("state"), (dx, du)),
             )
 
         return product
@@ -170,10 +202,16 @@ class OwnModel(Model):
                     f"{name} must have the shape {rows.size, columns.size}, not {given.shape}."
                 )
             if as_matrix:
-                return SparseMatrix.from_serial(given, rows, columns)
+                matrix = SparseMatrix.from_serial(given, rows, columns)
+                if not (is_finite := np.isfinite(matrix.entries())).all():
+                    places = np.array(matrix.pattern(rows.indices, columns.indices))
+                    row, column = places[:, is_finite.argmin()]
+                    raise _not_finite(name, f"row {row}, column {column} of `{name}`")
+                return matrix
+        what = f"a product with {name}"
         return Products(
-            partial(self._applied, f"A product with {name}", rows, lambda v: given @ v),
-            partial(self._applied, f"A product with {name}.T", columns, lambda w: given.T @ w),
+            partial(self._applied, name, rows, lambda v: given @ v, what=what),
+            partial(self._applied, name, columns, lambda w: given.T @ w, what=f"{what}.T"),
         )
 
     def _cycle(self, given: Any) -> tuple[Apply, Apply] | None:
@@ -188,8 +226,26 @@ class OwnModel(Model):
         self.counts.linear_solves += 1
         return self._applied(name, self._states, solve, rhs)
 
-    def _applied(self, name: str, layout: Layout, function: Apply, vector: Array) -> Array:
-        return self._vector(name, layout, lambda: function(vector.copy()))
+    def _applied(
+        self, name: str, layout: Layout, function: Apply, vector: Array, what: str | None = None
+    ) -> Array:
+        return self._finite(name, layout, lambda: function(vector.copy()), what, (vector,))
+
+    def _finite(
+        self,
+        name: str,
+        layout: Layout,
+        compute: Callable[[], Any],
+        what: str | None = None,
+        inputs: Sequence[Array] = (),
+    ) -> Array:
+        """An operation's answer, which must be finite if its inputs are."""
+        vector = self._vector(what[0].upper() + what[1:] if what else name, layout, compute)
+        if not layout.finite(vector) and layout.finite(*inputs):
+            mine = layout.indices[~np.isfinite(vector)].min(initial=layout.size)
+            entry = self._comm.allreduce(int(mine), MPI.MIN)
+            raise _not_finite(name, f"entry {entry} of {what or f'`{name}`'}")
+        return vector
 
     @timed("your own model")
     def _vector(self, name: str, layout: Layout, compute: Callable[[], Any]) -> Array:
@@ -202,3 +258,10 @@ class OwnModel(Model):
             return vector
 
         return together(self._comm, checked) if self._comm.size > 1 else checked()
+
+
+def _not_finite(operation: str, place: str) -> NotFiniteError:
+    meaning = _MEANINGS[operation.partition(".")[0]]
+    is_solver = operation.startswith(("solve", "cycle"))
+    cause = "a singular matrix or a diverging iteration" if is_solver else SINGULAR_OPERATIONS
+    return NotFiniteError(f"{meaning} is NaN or infinite, in {place}; look for {cause}")

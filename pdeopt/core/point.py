@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from pdeopt.core.equations import Block, substitute_backward, substitute_forward
-from pdeopt.core.errors import StateSolveError
+from pdeopt.core.errors import NotFiniteError, StateSolveError
 from pdeopt.core.model import HessianProduct, Model
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.solver import LinearSolveError
@@ -187,8 +187,12 @@ class Lagrangian:
 
 
 def _require_finite(model: Model, what: str, values: Array | float) -> None:
+    """A Model checks its own operations, so this finds what arises in combining them."""
     if not model.bounds.layout.finite(values):
-        raise StateSolveError(f"{what} is NaN or infinite")
+        raise NotFiniteError(
+            f"{what} is NaN or infinite, by an overflow; bound the control, or state the problem "
+            "in units that keep its numbers moderate"
+        )
 
 
 @contextmanager

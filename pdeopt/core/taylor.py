@@ -33,10 +33,13 @@ class TaylorTest:
     Attributes:
         parts: The three orders for the objective and for each constraint.
         faults: For a Model of the user's own, each operation that disagrees with the others.
+        kinks: The constraints that have a kink at the start, as a norm has at zero. Their orders
+            are those at a point nearby.
     """
 
     parts: Mapping[str, Rates]
     faults: Sequence[str] = ()
+    kinks: Sequence[str] = ()
 
     @property
     def rates(self) -> Rates:
@@ -54,6 +57,9 @@ class TaylorTest:
         lines = [
             "  ".join([name.ljust(width), *map("{:4.2f}".format, rates), _fault(rates)]).rstrip()
             for name, rates in self.parts.items()
+        ]
+        lines += [
+            f"At the start {name} has a kink, so it was tested nearby." for name in self.kinks
         ]
         verdict = "passed" if self.passed else "failed"
         return "\n".join(
@@ -74,10 +80,24 @@ def taylor_test(problem: Model | ModelSource) -> TaylorTest:
         start = Point.solve(model, model.bounds.project(model.start))
         units = Units.at_start(start)
         scaled = ScaledModel(model, units)
-        faults = wrong_partials(start, units.control) if isinstance(model, OwnModel) else []
-        return TaylorTest(_all_rates(scaled.scale_point(start)), faults)
+        if isinstance(model, OwnModel):
+            faults = wrong_partials(start, units.control)
+            return TaylorTest(_all_rates(scaled.scale_point(start)), faults)
+        return _past_kinks(scaled.scale_point(start))
     finally:
         model.keep(model.start, None)
+
+
+def _past_kinks(start: Point) -> TaylorTest:
+    """A limit on a norm is sound at a start where the norm vanishes, though it is not smooth."""
+    parts = _all_rates(start)
+    suspects = [name for name, rates in parts.items() if name != "objective" and _fault(rates)]
+    if not suspects:
+        return TaylorTest(parts)
+    _, (moved, *_) = _walk(start, _direction(start.x, start.model.bounds, seed=2))
+    nearby = _all_rates(moved)
+    kinks = {name: nearby[name] for name in suspects if not _fault(nearby[name])}
+    return TaylorTest(parts | kinks, kinks=list(kinks))
 
 
 def _all_rates(start: Point) -> dict[str, Rates]:
@@ -96,9 +116,9 @@ def _all_rates(start: Point) -> dict[str, Rates]:
     return parts
 
 
-def _direction(x: Array, bounds: Box) -> Array:
+def _direction(x: Array, bounds: Box, seed: int = 0) -> Array:
     """Of order one, and with a mean: noise alone hardly moves the state of an elliptic equation."""
-    return bounds.inward(x, np.ones_like(x)) * (1 + np.tanh(bounds.layout.noise())) / 2
+    return bounds.inward(x, np.ones_like(x)) * (1 + np.tanh(bounds.layout.noise(seed))) / 2
 
 
 def _walk(start: Point, direction: Array) -> tuple[Array, list[Point]]:

@@ -2,15 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pdeopt.core.box import Box
 from pdeopt.core.equations import Equation, Kind, cycle_of, substitute_backward, substitute_forward
+from pdeopt.core.errors import NotFiniteError, StateSolveError, located
 from pdeopt.core.model import Counts, Hessian, Linearization, Model
 from pdeopt.core.tags import Tags
-from pdeopt.fem.assembly import Watch, field_numbers, owned
+from pdeopt.fem.assembly import Watch, array_of, field_numbers, owned
+from pdeopt.fem.controls import Control
 from pdeopt.fem.equations import IntegralEquation, Pde
 from pdeopt.fem.inner_product import mass_diagonal
 from pdeopt.fem.partials import Rows, Variable
@@ -18,8 +22,15 @@ from pdeopt.fem.system import FormSystem
 from pdeopt.fem.tags import tags_of
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.metric import Metric
-from pdeopt.linalg.solver import Options
+from pdeopt.linalg.solver import LinearSolveError, Options
 from pdeopt.linalg.sparse import SparseMatrix, Term
+
+_kept: WeakKeyDictionary[Control, Array] = WeakKeyDictionary()
+
+
+def is_as_kept(control: Control) -> bool:
+    """Whether, on this rank, a control holds what some Model last left in it."""
+    return control in _kept and np.array_equal(_kept[control], array_of(control))
 
 
 class FormModel(Model):
@@ -83,9 +94,7 @@ class FormModel(Model):
             if shape and number == shape.known_after:  # No solver is to struggle on a folded mesh.
                 self._system.load(x, u)
                 shape.require_valid()
-            if guess is None and isinstance(equation, Pde) and equation.kind is Kind.NONLINEAR:
-                u[equation.part] = equation.lifted_guess(x, u)
-            u[equation.part] = equation.root(x, u)
+            u[equation.part] = self._root(number, x, u, is_first=guess is None)
         return u
 
     def objective(self, x: Array, u: Array) -> float:
@@ -98,33 +107,27 @@ class FormModel(Model):
     def residual(self, x: Array, u: Array) -> Array:
         """Assemble R."""
         self._system.load(x, u)
-        return sum((rows.values() for rows in self._system.equations), self._dummies @ u)
+        return sum((rows.finite_values() for rows in self._system.equations), self._dummies @ u)
 
     def constraints(self, x: Array, u: Array) -> Array:
         """Assemble c."""
         self._system.load(x, u)
-        return self._system.constraint_values()
+        parts = (rows.finite_values() for rows in self._system.constraints)
+        return sum(parts, self._system.outputs.zeros())
 
     def linearize(self, x: Array, u: Array) -> Linearization:
         """Assemble the first partial derivatives."""
-        system = self._system
-        system.load(x, u)
+        system, of_residual = self._system, self._residual_partials(x, u)
         objective = {variable: layout.zeros() for variable, layout in self._layouts.items()}
         for variable, part in system.objective.derivative():
             objective[variable] += part
-        residual = self._jacobians(system.equations, system.states)
         constraints = self._jacobians(system.constraints, system.outputs)
-        blocks = [equation.block(x, u) for equation in self._equations]
-        return Linearization(
+        return replace(
+            of_residual,
             objective_x=objective["x"],
             objective_u=objective["u"],
-            residual_x=residual["x"],
-            residual_u=residual["u"] + self._dummies,
             constraints_x=constraints["x"],
             constraints_u=constraints["u"],
-            solve=partial(substitute_forward, blocks),
-            solve_transposed=partial(substitute_backward, blocks),
-            cycle=cycle_of(blocks),
             hessian=partial(self._hessian, x, u),
         )
 
@@ -141,11 +144,12 @@ class FormModel(Model):
         """Leave a point in the user's control and state."""
         if u is not None:
             self._system.load(x, u)
-            return
-        self._system.controls.write(x)
-        for pde in self._pdes:
-            owned(pde.state.function)[:] = pde.first_guess
-            pde.state.function.x.scatter_forward()
+        else:
+            self._system.controls.write(x)
+            for pde in self._pdes:
+                owned(pde.state.function)[:] = pde.first_guess
+                pde.state.function.x.scatter_forward()
+        _kept.update({control: array_of(control).copy() for control in self._system.controls.given})
 
     def per_constraint(self, values: Array) -> list[Array | float]:
         """A number for each Integral, on every rank, and this rank's entries for each Pointwise."""
@@ -159,6 +163,48 @@ class FormModel(Model):
         if changed:
             self._system.refresh()
         return changed
+
+    def _root(self, number: int, x: Array, u: Array, *, is_first: bool) -> Array:
+        """Solve one equation. Its solver is not blamed for values that are not finite."""
+        equation = self._equations[number]
+        is_nonlinear = equation.kind is Kind.NONLINEAR
+        start = u if is_nonlinear else equation.replaced(u, 0.0)
+        try:
+            if is_first and is_nonlinear and isinstance(equation, Pde):
+                is_fixed = self._system.is_fixed[equation.part]
+                start = equation.replaced(u, np.where(is_fixed, 0.0, equation.first_guess))
+                start = equation.replaced(u, equation.lifted_guess(x, u))
+            root = equation.root(x, start)
+        except (StateSolveError, LinearSolveError):
+            last = self._system.last_finite
+            self._trace(number, x, start)
+            if is_nonlinear:
+                with located("an iterate of Newton's method for the state", NotFiniteError):
+                    self._trace(number, x, last)
+            raise
+        if not equation.layout.finite(root):
+            self._trace(number, x, start)
+        return root
+
+    def _trace(self, number: int, x: Array, u: Array) -> None:
+        """Raise NotFiniteError if an equation or its Jacobian is not finite."""
+        system = self._system
+        system.load(x, u)
+        system.equations[number].finite_values()
+        system.equations[number].jacobian(only=system.state_unknowns[number])
+
+    def _residual_partials(self, x: Array, u: Array) -> Linearization:
+        system = self._system
+        system.load(x, u)
+        residual = self._jacobians(system.equations, system.states)
+        blocks = [equation.block(x, u) for equation in self._equations]
+        return Linearization(
+            residual_x=residual["x"],
+            residual_u=residual["u"] + self._dummies,
+            solve=partial(substitute_forward, blocks),
+            solve_transposed=partial(substitute_backward, blocks),
+            cycle=cycle_of(blocks),
+        )
 
     def _hessian(
         self, x: Array, u: Array, weight: float, adjoint: Array, multipliers: Array

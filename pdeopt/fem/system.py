@@ -7,6 +7,8 @@ zero: the Function takes its value from the condition, and the nodal blocks surv
 """
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 import ufl
@@ -27,8 +29,10 @@ from pdeopt.fem.assembly import (
 from pdeopt.fem.controls import Controls
 from pdeopt.fem.functionals import Constraint, Integral, Pointwise
 from pdeopt.fem.partials import Objective, Rows, Unknown, gather_into
+from pdeopt.fem.roots import with_flat_roots
 from pdeopt.fem.shape import Shape
 from pdeopt.fem.states import State
+from pdeopt.fem.tracing import Tracer
 from pdeopt.linalg.layout import Array, Layout, Stack
 
 
@@ -41,6 +45,7 @@ class FormSystem:
         outputs: The layout of c, with a part for each constraint.
         is_fixed: For each entry of u, whether it is a dummy.
         controlled: For each entry of u, the entry of x that sets its degree of freedom, or -1.
+        last_finite: The last u without NaN that was loaded, which is where a solver gave up.
     """
 
     def __init__(
@@ -69,6 +74,7 @@ class FormSystem:
 
         functions = [*(pde.function for pde in pdes), *inner_values.values()]
         self.states = self._stack([function.function_space for function in functions])
+        self.last_finite = self.states.zeros()
         self.is_fixed = np.zeros(self.states.owned, dtype=bool)
         self.controlled = np.full(self.states.owned, -1)
         for pde, part in zip(pdes, self.states.slices, strict=False):
@@ -77,15 +83,31 @@ class FormSystem:
         self.state_unknowns = list(map(self._state_unknown, functions, self.states.slices))
         self.unknowns = [*controls.unknowns, *self.state_unknowns]
 
+        names = ["the objective", *map(_constraint_label, quantities, range(len(quantities)))]
+        owners = {
+            symbol: name
+            for each, name in zip([objective, *quantities], names, strict=True)
+            for symbol in getattr(each, "inner", ())
+        }
+        equations = [
+            f"the equation of {p.label}" if pdes[1:] else "the state equation" for p in pdes
+        ]
+        equations += [f"an Integral in {owners[symbol]}" for symbol in inner]
+        check = self._tracer().require_finite
+
         unmoved = shape.determined_by if shape else pdes
         residuals = [p.residual if p in unmoved else self._deformed(p.residual) for p in pdes]
         residuals = [self._prepared(residual, "The residual") for residual in residuals]
         definitions = [self._as_row(Integral(-form) + symbol) for symbol, form in inner.items()]
         self.equations = [
-            Rows(form, unknown.sources["u"], self.unknowns, compiler)
-            for form, unknown in zip(residuals + definitions, self.state_unknowns, strict=True)
+            Rows(form, state.sources["u"], self.unknowns, compiler, partial(check, name, state))
+            for form, state, name in zip(
+                residuals + definitions, self.state_unknowns, equations, strict=True
+            )
         ]
-        self.objective = Objective(self._as_form(objective), self.unknowns, compiler)
+        self.objective = Objective(
+            self._as_form(objective), self.unknowns, compiler, partial(check, names[0], None)
+        )
 
         spaces = [q.space if isinstance(q, Pointwise) else self._uniform for q in quantities]
         self.output_spaces, self.outputs = spaces, self._stack(spaces)
@@ -103,6 +125,7 @@ class FormSystem:
                 gather_into(space, self.outputs, self.outputs.indices[self.outputs.slices[n]]),
                 self.unknowns,
                 compiler,
+                partial(check, names[1 + n], None),
             )
             for n, (quantity, space) in enumerate(zip(quantities, spaces, strict=True))
         ]
@@ -136,6 +159,8 @@ class FormSystem:
     def load(self, x: Array, u: Array) -> None:
         """Write a point into the Functions."""
         self.controls.write(x)
+        if np.isfinite(u).all():
+            self.last_finite = u
         for unknown in self.state_unknowns:
             unknown.function.x.array[:] = unknown.sources["u"](u)
         for pde in self.pdes:
@@ -144,6 +169,13 @@ class FormSystem:
     def constraint_values(self) -> Array:
         """Assemble c at the point that the Functions hold."""
         return sum((rows.values() for rows in self.constraints), self.outputs.zeros())
+
+    def _tracer(self) -> Tracer:
+        labels = [self.controls.label(n) for n in range(len(self.controls.given))]
+        labels = [label[0].lower() + label[1:] for label in labels] + [p.label for p in self.pdes]
+        functions = (unknown.function for unknown in self.unknowns)
+        named = dict(zip_longest(functions, labels, fillvalue="the value of an Integral"))
+        return Tracer(self.states, named, self._density, self._compiler)
 
     def _stack(self, spaces: Sequence[fem.FunctionSpace]) -> Stack:
         comm = self._mesh.comm
@@ -196,11 +228,16 @@ class FormSystem:
         return forms.weighted(self._as_form(integral), ufl.TestFunction(self._uniform))
 
 
+def _constraint_label(quantity: Integral | Pointwise, number: int) -> str:
+    name = getattr(quantity, "name", None)
+    return f"the constraint '{name}'" if name else f"constraint {number}"
+
+
 class _Nodes:
     """Turns the values of an expression at a space's nodes into a 1-form."""
 
     def __init__(self, pointwise: Pointwise, compiler: Compiler, shape: Shape | None) -> None:
-        expression, space = pointwise.expression, pointwise.space
+        expression, space = with_flat_roots(pointwise.expression), pointwise.space
         self._expression = shape.expression(expression) if shape else expression
         self._test, self._dx = ufl.TestFunction(space), forms.nodal_measure(space, pointwise.region)
         self._inverse_volumes = fem.Function(space)

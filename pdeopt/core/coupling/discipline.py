@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from pdeopt.core.errors import ProblemError, StateSolveError, located
+from pdeopt.core.errors import NotFiniteError, ProblemError, StateSolveError, located
 from pdeopt.core.model import Model
 from pdeopt.linalg.layout import Array, Gather, Indices, Layout, Mask
 from pdeopt.linalg.solver import LinearSolveError
@@ -157,7 +157,7 @@ class Discipline:
         with self.named():
             state = self.model.solve_state(control, guess)
             if not self.model.bounds.layout.finite(state):
-                raise StateSolveError("the state is NaN or infinite")
+                raise NotFiniteError("the state is NaN or infinite, by an overflow")
         if guess is None:
             needed = max((source.entries.max(initial=-1) for source, _ in self.links), default=-1)
             if self.model.bounds.layout.any(int(needed) >= len(state)):

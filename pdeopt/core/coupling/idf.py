@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -61,9 +62,9 @@ class Idf(Model):
         """The disciplines' derivatives, through the chain rule."""
         return self.derivatives(x, u).linearization()
 
-    def derivatives(self, x: Array, u: Array) -> "Derivatives":
+    def derivatives(self, x: Array, u: Array, operation: str = "linearize") -> "Derivatives":
         """The same, with each discipline's at hand."""
-        return Derivatives(self, self._each("linearize", x, u))
+        return Derivatives(self, self._each(operation, x, u))
 
     def equations(self) -> Sequence[Equation]:
         """All the disciplines as one."""
@@ -155,9 +156,8 @@ class Derivatives:
         firsts = [first for _, first in self.parts]
 
         def each(name: str, vectors: Sequence[Array], *, transposed: bool = False) -> list[Array]:
-            operators = (getattr(first, name) for first in firsts)
-            pairs = zip(operators, vectors, strict=True)
-            return [(operator.T if transposed else operator) @ v for operator, v in pairs]
+            operators = [getattr(first, name) for first in firsts]
+            return self._named(lambda a, v: (a.T if transposed else a) @ v, operators, vectors)
 
         def by_state(dual: Array) -> Array:
             return join([by_u for _, by_u in self._constraints_transposed(dual)])
@@ -194,7 +194,8 @@ class Derivatives:
         network, own, sent = self._network, [], -self._model.split(dz)[1]
         changes = zip(self._changes(dz), network.split_states(du), strict=True)
         for (each, first), (control, state) in zip(self.parts, changes, strict=True):
-            own.append(first.constraints_x @ control + first.constraints_u @ state)
+            with each.named():
+                own.append(first.constraints_x @ control + first.constraints_u @ state)
             sent = sent + each.sends_change(control, state)
         return np.concatenate([total(network.constraints, own), sent])
 
@@ -204,26 +205,36 @@ class Derivatives:
         for (each, first), view in zip(self.parts, network.constraints, strict=True):
             by_x, by_u = each.pull_back_sent(coupling, len(first.objective_u))
             mine = view.get(own)
-            pulled.append(
-                (by_x + first.constraints_x.T @ mine, by_u + first.constraints_u.T @ mine)
-            )
+            with each.named():
+                pulled.append(
+                    (by_x + first.constraints_x.T @ mine, by_u + first.constraints_u.T @ mine)
+                )
         return pulled
 
     def _hessian(self, weight: float, adjoint: Array, multipliers: Array) -> HessianProduct:
         """The couplings are affine, and add nothing."""
         network, own = self._network, multipliers[: self._network.limits.layout.owned]
-        duals = zip(network.split_states(adjoint), network.constraints, strict=True)
-        seconds = [
-            first.hessian(weight, its_adjoint, view.get(own))
-            for (_, first), (its_adjoint, view) in zip(self.parts, duals, strict=True)
-        ]
+        seconds = self._named(
+            lambda first, its_adjoint, view: first.hessian(weight, its_adjoint, view.get(own)),
+            [first for _, first in self.parts],
+            network.split_states(adjoint),
+            network.constraints,
+        )
 
         def product(dz: Array, du: Array) -> tuple[Array, Array]:
-            arguments = zip(seconds, self._changes(dz), network.split_states(du), strict=True)
-            by_x, by_u = zip(*(second(*change) for second, *change in arguments), strict=True)
+            parts = self._named(call, seconds, self._changes(dz), network.split_states(du))
+            by_x, by_u = zip(*parts, strict=True)
             return self._pull_back(by_x), network.join_states(by_u)
 
         return product
+
+    def _named[T](self, action: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+        """Act on each discipline's arguments. A failure names its discipline."""
+        results = []
+        for each, *its_own in zip(self._network.disciplines, *arguments, strict=True):
+            with each.named():
+                results.append(action(*its_own))
+        return results
 
     def _changes(self, dz: Array) -> list[Array]:
         return [each.change(*self._model.split(dz)) for each, _ in self.parts]

@@ -1,7 +1,6 @@
 """Multidisciplinary feasible: a solver makes the disciplines agree, at every design."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,7 +10,7 @@ from pdeopt.core.box import Box
 from pdeopt.core.coupling.idf import Derivatives, Idf, solved_by
 from pdeopt.core.coupling.sweeps import NOISY, CouplingNorm, Sweep, fixed_point
 from pdeopt.core.equations import Equation
-from pdeopt.core.errors import StateSolveError
+from pdeopt.core.errors import NotFiniteError, StateSolveError
 from pdeopt.core.model import HessianProduct, Linearization, Model, WholeEquation
 from pdeopt.core.tags import Tags, scrambled
 from pdeopt.linalg.gcrot import Gcrot
@@ -153,16 +152,19 @@ class Mdf(Model):
             if length <= self.tolerance * size:
                 return y
             u = network.join_states(states)
-            derivatives = self.idf.derivatives(np.concatenate([x, y]), u)
+            derivatives = self.idf.derivatives(np.concatenate([x, y]), u, "_residual_partials")
             accuracy = np.clip(length / (size or length), self.tolerance * size / length / 10, 1e-3)
             solve = _CoupledSolve(self, derivatives, norm, min(accuracy, 0.1))
             step = self._split(solve(np.concatenate([0 * u, -mismatch])))[1]
-            for share in 0.5 ** np.arange(1 if length <= NOISY * size else 10):
-                with suppress(StateSolveError):
+            for share in (shares := 0.5 ** np.arange(1 if length <= NOISY * size else 10)):
+                try:
                     left = sweep(trial := y + share * step) - trial
                     if norm(left) < (1 - share / 10) * length:
                         y, mismatch = trial, left
                         break
+                except StateSolveError as error:
+                    if isinstance(error, NotFiniteError) and share == shares[-1] < 1:
+                        raise
                 states[:] = network.split_states(u)
             else:
                 if length <= NOISY * size:
@@ -230,7 +232,8 @@ class _CoupledSolve:
         def step(number: int, y: Array) -> Array:
             each, first = self._parts[number]
             control = each.received.get(y)
-            load = loads[number] - first.residual_x @ control
+            with each.named():
+                load = loads[number] - first.residual_x @ control
             states[number] = solved_by(each, first.solve, load)
             return each.sends_change(control, states[number]) - of_y
 
@@ -246,7 +249,9 @@ class _AdjointSolve(_CoupledSolve):
             each, first = self._parts[number]
             by_control, by_state = each.pull_back_sent(y, len(loads[number]))
             states[number] = solved_by(each, first.solve_transposed, loads[number] - by_state)
-            return each.received.put(by_control + first.residual_x.T @ states[number]) - of_y
+            with each.named():
+                by_control = by_control + first.residual_x.T @ states[number]
+            return each.received.put(by_control) - of_y
 
         received = [each.received.held for each, _ in self._parts]
         steps = [(entries, partial(step, n)) for n, entries in enumerate(received)]
