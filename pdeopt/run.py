@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,13 @@ import numpy as np
 from pdeopt.core.activity import activity, field_names
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.core.model import Model, ModelSource
-from pdeopt.faults import deferred_signals, failing_together
+from pdeopt.faults import failing_together
 from pdeopt.fem.solution import SolutionFields
+from pdeopt.inputs import Inputs
 from pdeopt.io.designs import read_design
 from pdeopt.io.journal import Journal
 from pdeopt.io.plotter import Plotter
-from pdeopt.io.run_folder import RunFolder
+from pdeopt.io.run_folder import RunFolder, locked
 from pdeopt.io.table import Table
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.driver import Observation
@@ -30,21 +31,27 @@ class Run:
     """Observes the driver, and writes what it finds. Its methods are collective."""
 
     def __init__(
-        self, problem: object, model: Model, callback: Callable[[Record], bool | None] | None
+        self,
+        problem: object,
+        model: Model,
+        callback: Callable[[Record], bool | None] | None,
+        is_signalled: Callable[[], bool],
     ) -> None:
+        self._at_end = ExitStack()
+        self._problem, self._is_signalled = problem, is_signalled
         self._source = problem if isinstance(problem, ModelSource) else None
         self._model, self._callback, self._layout = model, callback, model.bounds.layout
         self._sizes = {"controls": self._layout.size, "constraints": model.limits.layout.size}
         self._table: Table | None = None
         self._output: tuple[RunFolder, Journal] | None = None
         self._last: Design | None = None
-        self._is_signalled: Callable[[], bool] = bool
 
     def open(
         self, output: str | os.PathLike[str], method: str, overwrite: bool, resume: bool
     ) -> Snapshot | None:
         """Take a folder, and give the snapshot to go on from if there is one."""
-        folder = RunFolder(output, self._layout.comm, overwrite=overwrite, resume=resume)
+        path = self._at_end.enter_context(locked(output, self._layout.comm))
+        folder = RunFolder(path, self._layout.comm, overwrite=overwrite, resume=resume)
         journal = Journal(folder, self._model, method, self._fields)
         self._output = folder, journal
         try:
@@ -71,11 +78,8 @@ class Run:
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        """Let no signal or exception cost the last accepted design."""
-        with (
-            deferred_signals(self._output is not None) as self._is_signalled,
-            failing_together(self._layout.comm, self._rescue),
-        ):
+        """Let no exception cost the last accepted design."""
+        with failing_together(self._layout.comm, self._rescue):
             yield
 
     def observe(self, seen: Observation) -> Status | None:
@@ -84,14 +88,13 @@ class Run:
         if self._table:
             self._table.row(record)
         if self._output:
-            self._output[1].record(seen)
-        if callback and self._layout.any(
-            together(self._layout.comm, lambda: bool(callback(record)))
-        ):
+            self._output[1].record(seen, is_urgent=self._layout.any(self._is_signalled()))
+        if callback and self._is_stopped_by(lambda: bool(callback(record))):
             return Status.STOPPED
-        return (
-            Status.INTERRUPTED if self._output and self._layout.any(self._is_signalled()) else None
-        )
+        if self._output and self._layout.any(self._is_signalled()):
+            self._output[1].save()  # Now: a launcher may not wait for the results.
+            return Status.INTERRUPTED
+        return None
 
     def finish(self, result: Result, tol: float) -> Result:
         """Report the result, and give it its pictures."""
@@ -119,6 +122,38 @@ class Run:
             if self._table:
                 self._table.note(f"The results are in {folder.path}.")
         return replace(result, _design=None, _plotter=Plotter(fields, tol))
+
+    def close(self) -> None:
+        """Free the folder, and give the problem any change that its callback made."""
+        self._at_end.close()
+
+    def _is_stopped_by(self, callback: Callable[[], bool]) -> bool:
+        """Call it. If it changes the problem, the run ends, on the data that it began with."""
+        comm = self._layout.comm
+        inputs = Inputs(self._problem, comm)
+        try:
+            stops = self._layout.any(together(comm, callback))
+        except Exception:
+            self._set_aside(inputs)
+            raise
+        except BaseException:  # The other ranks may not be here.
+            self._at_end.callback(inputs.undo())
+            raise
+        if (change := self._set_aside(inputs)) and not (stops and inputs.can_undo):
+            raise ProblemError(
+                f"The callback changed {change}, but a run solves one fixed problem. It has "
+                "ended at the last accepted design. Use `continuation` to vary a Constant in "
+                "stages, or change the problem between calls of `minimize`."
+            )
+        return stops
+
+    def _set_aside(self, inputs: Inputs) -> str | None:
+        """Take back a change until the run is over, so that what it writes is consistent."""
+        if change := inputs.change():
+            self._at_end.callback(inputs.undo())
+            if self._output and not inputs.can_undo:
+                self._output[1].discard()
+        return change
 
     def _fields(self, multipliers: Array) -> SolutionFields | None:
         source = self._source

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import closing
 from numbers import Integral, Real
 from typing import Never
 
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from pdeopt.core.errors import ConvergenceWarning, ProblemError
 from pdeopt.core.model import Model, ModelSource
 from pdeopt.core.own_model import model_of
+from pdeopt.faults import deferred_signals
 from pdeopt.methods import driver
 from pdeopt.methods.catalogue import choose
 from pdeopt.methods.method import Method
@@ -42,18 +44,19 @@ def minimize(
         method: A name, or a method object that carries options.
         tol: The bound on the KKT residuals, which are scaled to be free of mesh and units.
         max_iterations: The most steps to take. The default depends on the method: 1,000 for most.
-        output: A folder for checkpoints, results and the report. With one, SIGINT and SIGTERM
-            end the run after its present step, with the status INTERRUPTED.
+        output: A folder for checkpoints, results and the report. With one, SIGINT, SIGTERM
+            and SIGUSR1 end the run after its present step, with the status INTERRUPTED.
         resume: Whether to go on from the checkpoint in that folder, if there is one.
         overwrite: Whether to replace a run that is in that folder.
         start_from: The folder of a run, on any mesh, whose design is to be the start.
         callback: Gets each iteration's record on every rank, while the state and control hold that
-            iterate. It stops the run by returning True on any rank.
+            iterate. It stops the run by returning True on any rank. It must not change the problem.
         verbose: Whether rank 0 prints the iteration table.
         **unknown: Refused, with a list of the options.
 
     Raises:
-        ProblemError: If the input cannot be right.
+        ProblemError: If the input cannot be right, another run is using the folder, or the
+            callback changes the problem and does not stop the run.
         OSError: If the output cannot be written.
     """
     for name in unknown:
@@ -64,30 +67,31 @@ def minimize(
         )
     if resume and output is None:
         raise ProblemError("resume=True needs `output`: the folder that holds the checkpoint.")
-    model = model_of(problem)
-    if isinstance(problem, ModelSource) and isinstance(method, str) and method == "auto":
-        method = problem._method
-    chosen, announcement = choose(method, model)
-    max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
-    check_settings(tol, max_iterations, callback)
-    run = Run(problem, model, callback)
-    earlier = None if output is None else run.open(output, chosen.name, overwrite, resume)
-    if start_from is not None and earlier is None:
-        run.start_from(start_from)
-    if verbose:
-        run.announce(announcement)
+    with deferred_signals(output is not None) as is_signalled:
+        model = model_of(problem)
+        if isinstance(problem, ModelSource) and isinstance(method, str) and method == "auto":
+            method = problem._method
+        chosen, announcement = choose(method, model)
+        max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
+        check_settings(tol, max_iterations, callback)
+        with closing(Run(problem, model, callback, is_signalled)) as run:
+            earlier = None if output is None else run.open(output, chosen.name, overwrite, resume)
+            if start_from is not None and earlier is None:
+                run.start_from(start_from)
+            if verbose:
+                run.announce(announcement)
 
-    # The ranks already fill the cores, and BLAS threads on top of them would only compete.
-    with threadpool_limits(1 if model.bounds.layout.comm.size > 1 else None), run.guarded():
-        result = driver.run(
-            model,
-            chosen,
-            tol=tol,
-            max_iterations=max_iterations,
-            observer=run.observe,
-            earlier=earlier,
-        )
-        result = run.finish(result, tol)
+            # The ranks already fill the cores, and BLAS threads would only compete with them.
+            with threadpool_limits(1 if model.bounds.layout.comm.size > 1 else None), run.guarded():
+                result = driver.run(
+                    model,
+                    chosen,
+                    tol=tol,
+                    max_iterations=max_iterations,
+                    observer=run.observe,
+                    earlier=earlier,
+                )
+                result = run.finish(result, tol)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result

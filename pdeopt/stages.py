@@ -1,19 +1,22 @@
 """`continuation`: a series of runs, each from the design of the one before."""
 
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.faults import deferred_signals
 from pdeopt.fem.assembly import is_among
 from pdeopt.fem.problem import Problem
 from pdeopt.fem.scenarios import Scenarios
-from pdeopt.io.run_folder import RunFolder
+from pdeopt.io.run_folder import RunFolder, locked
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.method import Method
 from pdeopt.methods.result import Result, Status
@@ -54,23 +57,32 @@ def continuation(
     check_settings(tol)
     check_settings(stage_tol)
     output, results = options.pop("output", None), []
-    folders: list[Path | None] = [None] * len(stages)
-    if output is not None:  # A folder that is refused must be so before the work.
-        opened = partial(RunFolder, comm=problem._comm)
-        root = opened(output, overwrite=True).path
-        leave = {name: options.get(name, False) for name in ("overwrite", "resume")}
-        stage_folders = [opened(root / f"stage-{n + 1}", **leave) for n in range(len(stages))]
-        for later in stage_folders[1:]:  # A resume must not meet the stages of an older series.
-            later.claim()
-        folders = [each.path for each in stage_folders]
-    for value, folder in zip(stages, folders, strict=True):
-        parameter.value = value
-        tolerance = tol if value is stages[-1] else max(tol, stage_tol)
-        results.append(minimize(problem, method, tol=tolerance, output=folder, **options))
-        options.pop("start_from", None)
-        if results[-1].status not in (Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED):
-            break
+    with (
+        deferred_signals(output is not None),  # One that comes between two stages ends the second.
+        nullcontext() if output is None else locked(output, problem._comm) as root,
+    ):
+        folders = [root and root / f"stage-{n + 1}" for n in range(len(stages))]
+        _prepare(list(filter(None, folders)), problem._comm, options)
+        for value, folder in zip(stages, folders, strict=True):
+            parameter.value = value
+            tolerance = tol if value is stages[-1] else max(tol, stage_tol)
+            results.append(minimize(problem, method, tol=tolerance, output=folder, **options))
+            options.pop("start_from", None)
+            if results[-1].status not in (Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED):
+                break
     return results
+
+
+def _prepare(paths: Sequence[Path], comm: MPI.Comm, options: Mapping[str, Any]) -> None:
+    """Refuse a stage's folder before the work, and clear the later stages of an older series."""
+    leave = {name: options.get(name, False) for name in ("overwrite", "resume")}
+    folders = []
+    for path in paths:
+        with locked(path, comm):
+            folders.append(RunFolder(path, comm, **leave))
+    for later in folders[1:]:  # A resume must not meet them.
+        with locked(later.path, comm):
+            later.claim()
 
 
 def _stages(problem: object, parameter: object, values: Any) -> list[Array]:

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, jit
-from problems import COMM, heated, on_root, owned, semilinear_parts, solve, square
+from dolfinx import fem
+from problems import COMM, heated, on_root, owned, semilinear_parts, solve
 
 import pdeopt as po
-from pdeopt.fem import cache
+from pdeopt.inputs import Inputs
 from pdeopt.io.archive import read_archive
 from pdeopt.linalg.solver import SparseSolver
 from pdeopt.methods.catalogue import METHODS
@@ -65,7 +65,10 @@ def fragile(**options):
         pytest.param("homotopy", 0, 0.0, id="a singular matrix"),
     ],
 )
-def test_a_state_equation_that_fails(method, coefficient, value, shared_tmp_path):
+def test_a_state_equation_that_fails(method, coefficient, value, shared_tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        Inputs, "change", lambda _: None
+    )  # The harm stands for a region of designs.
     problem, *coefficients = fragile(bounds=(-20, 20), petsc_options={"snes_max_it": 6})
 
     def spoil():
@@ -73,11 +76,13 @@ def test_a_state_equation_that_fails(method, coefficient, value, shared_tmp_path
             coefficients[coefficient].x.array[:] = value
 
     sabotage = Sabotage(problem, spoil)
-    with pytest.warns(po.ConvergenceWarning, match="state equation failed beyond the last"):
+    cause = "the state equation is NaN" if np.isnan(value) else "state equation failed"
+    with pytest.warns(po.ConvergenceWarning, match=cause):
         result = po.minimize(
             problem, method, output=shared_tmp_path, callback=sabotage, verbose=False
         )
     assert result.status is po.Status.STATE_FAILED
+    assert "beyond the last accepted design" in result.message
     sabotage.assert_nothing_is_lost(shared_tmp_path)
 
 
@@ -131,16 +136,6 @@ def test_an_exception_in_one_ranks_own_solver(shared_tmp_path):
         solve(model, "lbfgs", output=shared_tmp_path, callback=callback)
     assert np.array_equal(model.kept, designs[2])
     assert len(read_archive(shared_tmp_path / "checkpoint.npz")["history"]) == 3
-
-
-def test_a_compilation_that_was_killed_is_taken_over(shared_tmp_path, monkeypatch):
-    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (shared_tmp_path, ""))
-    monkeypatch.setattr(cache, "PATIENCE", 1)
-    area = 3 * ufl.dx(square(2))
-    cache.compiled(area, [])
-    on_root(lambda: next(shared_tmp_path.glob("*.cached")).unlink())
-    assert COMM.allreduce(fem.assemble_scalar(cache.compiled(area, []))) == pytest.approx(3)
-    assert list(shared_tmp_path.glob("*.cached"))
 
 
 @contextmanager

@@ -13,9 +13,12 @@ import pytest
 import victim
 from problems import solve
 
+import pdeopt as po
 from pdeopt.io.archive import read_archive
+from pdeopt.io.run_folder import RunFolder
 from pdeopt.methods.catalogue import METHODS
 
+pytestmark = pytest.mark.usefixtures("without_pictures")
 LIMIT = 120
 
 
@@ -90,7 +93,9 @@ def test_a_run_that_is_killed_on_one_rank_goes_on_with_two(method, tmp_path, on_
     assert_ends_as(whole, lines[-1])
 
 
-@pytest.mark.parametrize("name", [pytest.param("SIGINT", marks=pytest.mark.slow), "SIGTERM"])
+@pytest.mark.parametrize(
+    "name", [*(pytest.param(n, marks=pytest.mark.slow) for n in ("SIGINT", "SIGUSR1")), "SIGTERM"]
+)
 def test_a_signal_to_one_rank_saves_and_ends_both(name, tmp_path, on_two_ranks):
     run = on_two_ranks(victim.__file__, "homotopy", tmp_path, name, timeout=LIMIT)
     assert run.returncode == 0, run.stderr
@@ -107,6 +112,46 @@ def test_a_signal_to_the_launcher_does_the_same(name, tmp_path, mpiexec):
         ending = rows(process.communicate(timeout=LIMIT)[0])[-1]
     assert ending["status"] == "INTERRUPTED"
     assert saved_iteration(tmp_path) == ending["iterations"]
+
+
+def test_a_kill_soon_after_a_signal_leaves_a_folder_that_resumes(tmp_path):
+    """As under Open MPI's mpiexec. The results are still being written when the kill comes."""
+    whole = solve(victim.problem("homotopy"), "homotopy")
+    with started("homotopy", tmp_path, "slow results") as process:
+        before = [process.stdout.readline() for _ in range(3)]
+        process.terminate()
+        time.sleep(0.6)
+        process.kill()
+        reached = rows("".join(before) + process.stdout.read())[-1]["iteration"]
+    assert process.returncode == -signal.SIGKILL
+    assert saved_iteration(tmp_path) >= reached >= 2
+    rest = solve(victim.problem("homotopy"), "homotopy", output=tmp_path, resume=True)
+    assert rest.iterations == whole.iterations
+    assert rest.objective == pytest.approx(whole.objective, rel=1e-9)
+
+
+def test_a_signal_before_the_first_step_or_between_stages_is_kept(tmp_path, monkeypatch):
+    problem = victim.problem("tron")
+    (alpha,) = problem._system.objective.form.constants()
+
+    def signal_in(owner, name):
+        original = getattr(owner, name)
+
+        def signalled(*arguments):
+            monkeypatch.setattr(owner, name, original)
+            assert signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL
+            signal.raise_signal(signal.SIGTERM)
+            return original(*arguments)
+
+        monkeypatch.setattr(owner, name, signalled)
+
+    signal_in(po.Problem, "_model")
+    with pytest.warns(po.ConvergenceWarning, match="A signal"):
+        assert po.minimize(problem, output=tmp_path / "run", verbose=False).iterations == 0
+    signal_in(RunFolder, "write")
+    with pytest.warns(po.ConvergenceWarning, match="A signal"):
+        results = po.continuation(problem, alpha, [1, 1e-2, 1e-4], output=tmp_path, verbose=False)
+    assert [result.status.name for result in results] == ["CONVERGED", "INTERRUPTED"]
 
 
 @pytest.mark.slow

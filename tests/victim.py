@@ -27,10 +27,12 @@ def main(method, folder, fault=None):
         if record.iteration == 3 and COMM.rank == COMM.size - 1:
             if fault == "exception":
                 FormModel.linearize = lambda *_: 1 / 0
-            if fault in ("SIGINT", "SIGTERM"):
+            if fault in ("SIGINT", "SIGTERM", "SIGUSR1"):
                 os.kill(os.getpid(), getattr(signal, fault))
 
     run_folder.draw, run_folder.write_report = lambda pictures: [], lambda folder: None
+    if fault == "slow results":
+        run_folder.draw = lambda pictures: time.sleep(600)
     options = {"output": folder, "resume": True, "verbose": False, "callback": callback}
     result = po.minimize(problem(method), method, **options)
     if len(set(COMM.allgather(result.status))) == 1 and COMM.rank == 0:

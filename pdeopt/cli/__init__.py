@@ -6,6 +6,7 @@ import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -94,6 +95,10 @@ def _list(_: Namespace) -> Exit:
 
 def _build(model: models.ModelFile, settings: Sequence[str]) -> Any:
     require_stack()
+    import_module("pdeopt.api")  # A model may compile forms before it uses any of these names.
+    from pdeopt.faults import default_sigterm
+
+    default_sigterm()
     in_step(require_compiler)
     return in_step(lambda: model.build(settings))
 

@@ -44,14 +44,14 @@ class Journal:
         self._unsaved: Snapshot | None = None
 
     @timed("checkpoints and frames")
-    def record(self, seen: Observation) -> None:
-        """Take in an iteration."""
+    def record(self, seen: Observation, *, is_urgent: bool) -> None:
+        """Take in an iteration. If the process may be killed soon, only save it."""
         self._folder.claim()
         self._unsaved = seen.snapshot()
-        if self._saving.has_room():
+        if is_urgent or self._saving.has_room():
             with self._saving.charged():
                 self.save()
-        if self._drawing.has_room():
+        if not is_urgent and self._drawing.has_room():
             with self._drawing.charged():
                 self.frame(seen.record.iteration, self._fields(seen.design.multipliers))
 
@@ -62,6 +62,10 @@ class Journal:
             with self._folder.writing("a checkpoint"):
                 self.checkpoints.save(snapshot)
             self._model.keep(snapshot["design:x"], snapshot["state:u"])
+
+    def discard(self) -> None:
+        """Never write the latest iteration, as the problem is no longer the one that it solved."""
+        self._unsaved = None
 
     def frame(self, iteration: int, fields: SolutionFields | None) -> None:
         """Add the design to the time series."""

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from pdeopt.io.report import write_report
 from pdeopt.io.series import SERIES_FILES
 from pdeopt.io.stl import write_stl
 from pdeopt.io.summary import parameters_of, write_summary
+from pdeopt.locks import LockedError, lock
 from pdeopt.methods.result import Result
 
 # Every name that the end of a run may write.
@@ -34,13 +35,57 @@ _RESULTS = re.compile(
     r"|fields(_\d+)?\.(pvtu|\d+\.vtu)|(design(_\d+)?|(constraint|multiplier)_\d+)\.png"
 )
 _ALWAYS = "history.csv", "report.html", "result.json"
+_LOCK = ".lock"
 
 
 type _Pictures = dict[str, tuple[str, fem.Function | Solid]]
 
 
+@contextmanager
+def locked(output: object, comm: MPI.Comm) -> Iterator[Path]:
+    """Create a folder, and keep other runs out of it. Collective.
+
+    Raises:
+        ProblemError: If it cannot be written, or another run is using it.
+    """
+    if not isinstance(output, str | os.PathLike):
+        raise ProblemError(f"`output` must be the path of a folder, not {output!r}.")
+    path = Path(output)
+
+    def take() -> list[str]:
+        try:
+            with _writable(path):
+                return list(map(str, held.enter_context(lock(path / _LOCK))))
+        except LockedError as holder:
+            raise ProblemError(
+                f"{path} is in use by another run, that of {holder}. Wait for it to end, or "
+                "choose another folder. Under mpiexec, a serial problem needs one for each process."
+            ) from None
+
+    with ExitStack() as held:
+        if doubtful := on_root(comm, take):
+            warnings.warn(
+                f"The file system of {path} has no locks, so it is unknown whether {doubtful[-1]} "
+                "still uses that folder. This run takes it over.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        yield path
+
+
+@contextmanager
+def _writable(folder: Path) -> Iterator[None]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise ProblemError(
+            f"The output folder {folder} cannot be written: {error.strerror}."
+        ) from None
+
+
 class RunFolder:
-    """A folder that has been found fit for a run's output. Its methods are collective.
+    """A folder that is `locked`, and has been found fit for a run. Its methods are collective.
 
     Attributes:
         is_resumed: Whether the run is to go on from a checkpoint there.
@@ -51,11 +96,9 @@ class RunFolder:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], comm: MPI.Comm, *, overwrite: bool, resume: bool = False
+        self, path: Path, comm: MPI.Comm, *, overwrite: bool, resume: bool = False
     ) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise ProblemError(f"`output` must be the path of a folder, not {path!r}.")
-        self.path, self._comm = Path(path), comm
+        self.path, self._comm = path, comm
         self.is_resumed = self._is_claimed = on_root(comm, lambda: self._check(overwrite, resume))
         together(comm, self._check_writable)
 
@@ -145,14 +188,8 @@ class RunFolder:
         return [path for name, path in names.items() if any(p.fullmatch(name) for p in patterns)]
 
     def _check_writable(self) -> None:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryFile(dir=self.path, buffering=0) as file:
-                file.write(b"A full disk still takes an empty file.")
-        except OSError as error:
-            raise ProblemError(
-                f"The output folder {self.path} cannot be written: {error.strerror}."
-            ) from None
+        with _writable(self.path), tempfile.TemporaryFile(dir=self.path, buffering=0) as file:
+            file.write(b"A full disk still takes an empty file.")
 
     def _check(self, overwrite: bool, resume: bool) -> bool:
         self._check_writable()
@@ -170,7 +207,8 @@ class RunFolder:
 
     def _remove_run(self) -> None:
         self._remove_results()
-        for path in self._named(CHECKPOINT_FILES, SERIES_FILES):
+        # Checkpoints go last: without one, `resume` would refuse what a kill leaves here.
+        for path in (*self._named(SERIES_FILES), *self._named(CHECKPOINT_FILES)):
             path.unlink()
         with suppress(OSError):  # It is absent, or holds a file of the user's.
             (self.path / "design_history").rmdir()
