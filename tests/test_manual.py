@@ -58,6 +58,9 @@ def test_the_readme(tmp_path, monkeypatch, capfd):
     assert largest_stress(names["thickness"]) <= 1.03 * 150e6
     folder = tmp_path / "runs" / "my-bracket"
     assert (folder / "design.png").exists()
+    assert json.loads((folder / "result.json").read_text())["pictures"]["design.png"] == "thickness"
+    frame = min(folder.glob("design_history/*.pvtu")).read_text()
+    assert {"thickness", "unfiltered thickness"} <= set(re.findall(r'Name="(.*?)"', frame))
 
 
 def test_the_tutorial(tmp_path):

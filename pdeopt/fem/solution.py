@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from mpi4py import MPI
@@ -15,6 +15,7 @@ from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.assembly import owned
+from pdeopt.fem.filters import FilterResidual
 from pdeopt.fem.functionals import Constraint, Expression, Pointwise
 from pdeopt.fem.shape import Shape
 from pdeopt.fem.system import FormSystem
@@ -31,6 +32,7 @@ class SolutionFields:
         everything: Those, the states, and the multipliers per unit volume, by name.
         solid: The density whose part above one half is the design, if the problem names one.
         shapes: The deformation of each mesh that has one.
+        filtered: For each control that passes through a filter, the state that comes out.
     """
 
     controls: dict[str, fem.Function]
@@ -38,6 +40,14 @@ class SolutionFields:
     everything: dict[str, fem.Function]
     solid: fem.Function | None = None
     shapes: tuple[Shape, ...] = ()
+    filtered: dict[fem.Function, fem.Function] = field(default_factory=dict)
+
+    @property
+    def design(self) -> dict[str, fem.Function]:
+        """The controls by name, with each that is filtered replaced by its filtered field."""
+        names = {function: name for name, function in self.everything.items()}
+        shown = (self.filtered.get(control, control) for control in self.controls.values())
+        return {names[function]: function for function in shown}
 
     @property
     def comm(self) -> MPI.Comm:
@@ -88,7 +98,14 @@ class SolutionFields:
                 named(f"multiplier of {name}", _function(pointwise.space, density))
         if solid is not None and not isinstance(solid, fem.Function):
             _, solid = named("solid", _at_vertices(solid))
-        return cls(controls, values, everything, solid, (system.shape,) if system.shape else ())
+        filtered = {
+            control: pde.function
+            for pde in system.pdes
+            for control in functions
+            if isinstance(pde.residual, FilterResidual) and control in pde.residual.coefficients()
+        }
+        shapes = (system.shape,) if system.shape else ()
+        return cls(controls, values, everything, solid, shapes, filtered)
 
     @classmethod
     def merged(cls, parts: Sequence[Self], besides: Sequence[object]) -> Self:
@@ -104,6 +121,7 @@ class SolutionFields:
             {name: function for function, name in names.items()},
             next((part.solid for part in parts if part.solid is not None), None),
             tuple({shape.mesh: shape for part in parts for shape in part.shapes}.values()),
+            {control: state for part in parts for control, state in part.filtered.items()},
         )
 
 

@@ -71,7 +71,8 @@ class Journal:
         """Add the design to the time series."""
         if fields is not None:
             with self._folder.writing("the design's history"), fields.deformed():
-                self._series.add(iteration, fields.controls | dict(fields.constraints.values()))
+                limited = dict(fields.constraints.values())
+                self._series.add(iteration, fields.design | fields.controls | limited)
 
 
 class _Budget:

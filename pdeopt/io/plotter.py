@@ -33,8 +33,8 @@ class Plotter:
         if fields is None:
             return
         with fields.deformed():
-            for name, control in fields.controls.items():
-                ((grid, comm),) = grids({"part": control})
+            for name, function in fields.design.items():
+                ((grid, comm),) = grids({"part": function})
                 self._keep(name, grid, comm)
 
     def __call__(self, result: Result) -> "Figure":

@@ -229,7 +229,7 @@ class RunFolder:
 def _pictures(fields: SolutionFields) -> _Pictures:
     """The title and the subject of each file."""
     pictures: _Pictures = {}
-    for number, named in enumerate(fields.controls.items()):
+    for number, named in enumerate(fields.design.items()):
         pictures[f"design_{number}.png" if number else "design.png"] = named
     if fields.solid is not None:
         pictures["solid.png"] = "solid", Solid(fields.solid)
