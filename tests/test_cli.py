@@ -74,6 +74,20 @@ def test_a_run_resumes_and_starts_another(command, without_pictures):
     assert result_in("next")["objective"] == pytest.approx(result_in("out")["objective"], rel=0.05)
 
 
+@pytest.mark.slow
+def test_a_bracket_that_was_begun_without_the_filter_still_opens(command, without_pictures):
+    def run(*arguments, steps):
+        return command("run", "bracket", "--quiet", "--max-iterations", str(steps), *arguments)
+
+    assert run("--set", "radius=0", steps=1).returncode == 1
+    assert_refused(run("--resume", steps=2), "another problem", "--set radius=0")
+    assert run("--resume", "--set", "radius=0", steps=2).returncode == 1
+    assert run("--start-from", "runs/bracket", "--output", "next", steps=0).returncode == 1
+    old, new = result_in("runs/bracket"), result_in("next")
+    assert old["iterations"] == 2
+    assert new["objective"] == pytest.approx(old["objective"], rel=0.05)
+
+
 @pytest.mark.parametrize("options", [(), ("--quiet",)])
 def test_an_unconverged_run_says_why_once(command, options):
     run = command("run", *SHEET, "--max-iterations", "1", *options)

@@ -35,6 +35,7 @@ def _run(arguments: Namespace) -> Exit:
     model = models.find(arguments.model)
     problem = _build(model, arguments.set)
     from pdeopt.faults import deferred_signals
+    from pdeopt.io.checkpoints import ForeignCheckpointError
 
     # An option that was not given keeps the default of `minimize`.
     given = {name: getattr(arguments, name) for name in ("method", "tol", "max_iterations")}
@@ -53,7 +54,10 @@ def _run(arguments: Namespace) -> Exit:
     def optimize() -> tuple[bool, str]:
         if is_serial and not is_root():
             return True, ""  # Rank 0 solves all of it, and gives the verdict.
-        result = pdeopt.minimize(problem, **options)
+        try:
+            result = pdeopt.minimize(problem, **options)
+        except ForeignCheckpointError as error:
+            raise CommandError(f"{error} {model.resume_advice}".rstrip()) from None
         return result.converged, result.message
 
     with (

@@ -30,6 +30,11 @@ class ModelFile:
         """The file's name without its suffix."""
         return self.path.stem
 
+    @property
+    def resume_advice(self) -> str:
+        """What a shipped model says of the runs of its earlier versions, if it has changed."""
+        return getattr(self._import(), "RESUME_ADVICE", "") if self.is_shipped else ""
+
     def describe(self) -> str:
         """The name, summary and parameters, read from the source so that no import is needed."""
         source = self.path.read_text(encoding="utf-8")

@@ -24,6 +24,10 @@ _JITTER = 1e-4
 _SAME = 1e-8
 
 
+class ForeignCheckpointError(ProblemError):
+    """The checkpoint is whole, but is that of another problem or method."""
+
+
 class Checkpoints:
     """Those of one model and method. Rank 0 holds each whole. Its methods are collective."""
 
@@ -79,7 +83,7 @@ class Checkpoints:
         return None, damage
 
     def _refusal(self, reason: str) -> ProblemError:
-        return ProblemError(
+        return ForeignCheckpointError(
             f"The checkpoint in {self._files[0].parent} is from another problem or method: "
             f"{reason}. To begin at its design, use start_from (--start-from) and another folder."
         )
