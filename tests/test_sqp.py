@@ -14,6 +14,7 @@ from pdeopt.core.point import Point
 from pdeopt.linalg.metric import Metric
 from pdeopt.methods.sqp.augmented import AugmentedSystem
 from pdeopt.methods.sqp.gauge import Inverse
+from pdeopt.methods.sqp.inexact import Solves
 
 pytestmark = pytest.mark.parallel
 
@@ -92,6 +93,16 @@ def test_an_augmented_solve_projects_onto_the_null_space(seed):
 def test_a_quadratic_program_is_solved_however_rough_the_solves(seed, linear_tol):
     model = Quadratic(seed)
     result = solve(model, po.Sqp(linear_tol=linear_tol), tol=1e-8)
+    assert result.x == pytest.approx(model.optimum(), abs=1e-5)
+
+
+def test_fixed_tolerances_still_restore_the_tangential_step():
+    model, rough = Quadratic(2), np.random.default_rng(2).normal(size=11)
+    system = euclidean_system(model)
+    restored = Solves(1e-10, is_adaptive=False).restored(system, 0 * rough, rough, 1.0, 1e-10)
+    basis = scipy.linalg.null_space(np.hstack([model.G, model.A]))
+    assert restored == pytest.approx(basis @ basis.T @ rough, abs=1e-8)
+    result = solve(model, po.Sqp(linear_tol=1e-6, adaptive=False), tol=1e-8)
     assert result.x == pytest.approx(model.optimum(), abs=1e-5)
 
 

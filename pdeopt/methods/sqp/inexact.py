@@ -41,6 +41,8 @@ class Solves:
         self, system: AugmentedSystem, normal: Array, rough: Array, radius: float, accuracy: float
     ) -> Array:
         """System 3: a tangential step, moved back into the null space."""
+        if not self.is_adaptive:
+            return rough + self.least_step(system, system.jacobian(rough))
         norm = system.steps.norm
         allowed = min(radius**2, accuracy * norm(rough))
 
@@ -48,7 +50,7 @@ class Solves:
             return min(allowed, radius * norm(normal + rough + change))
 
         defect = system.jacobian(rough)
-        if system.defects.norm(defect) <= bound(0 * rough) or not self.is_adaptive:
+        if system.defects.norm(defect) <= bound(0 * rough):
             return rough
         return rough + system.solve(None, -defect, bound=bound).step
 

@@ -36,7 +36,8 @@ class Sqp(Method):
 
     Attributes:
         linear_tol: The nominal tolerance of the linear solves.
-        adaptive: Whether the method tightens that where it must. False is for comparison.
+        adaptive: Whether the method tightens that where it must. With False it solves the same
+            four systems, each to that relative residual, for comparison.
         radius: The first radius, as a share of the control's typical size.
     """
 
