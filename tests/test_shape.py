@@ -191,7 +191,7 @@ def test_a_free_form_box_finds_the_ellipse_in_any_unit(method, size):
     problem = po.Coupled({"region": level_set(domain, d, size=size)}, [po.Coupling(box, d)])
     result = po.minimize(problem, method, verbose=False)
     assert result.converged
-    assert result.objective == pytest.approx(-np.pi * 1.3 * 0.8 / 2 * size**4, rel=5e-3)
+    assert result.objective == pytest.approx(-np.pi * 1.3 * 0.8 / 2 * size**4, rel=5e-3, abs=0)
     assert np.linalg.norm(boundary_points(d) / (1.3, 0.8), axis=1) == pytest.approx(size, rel=0.01)
 
 

@@ -28,10 +28,11 @@ _POSITION, _PATH = ("slacks:c", "y:c", "z:xc"), ("nu", "give", "x0:x", "y0:c")
 
 @dataclass(frozen=True, kw_only=True)
 class Homotopy(Method):
-    """The predictor-corrector method of Meng, Dener and Hicken.
+    """A primal-dual interior-point method in the reduced space.
 
-    See "A matrix-free algorithm for PDE-governed optimization with inequality constraints", and
-    docs/homotopy.md for the departures from it.
+    Its regularising terms and its Lanczos preconditioner are from Meng, Dener and Hicken, "A
+    matrix-free algorithm for PDE-governed optimization with inequality constraints". Its path is
+    not theirs: see docs/homotopy.md.
 
     Attributes:
         preconditioner: "kkt" factors the sparse full-space KKT matrix, "lanczos" needs only

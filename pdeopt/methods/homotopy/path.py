@@ -1,6 +1,6 @@
 """The homotopy map, and the merit function whose minimisers are its zeros.
 
-With ν = μ/(1 - μ), and everything per unit weight, the map of Meng, Dener and Hicken is
+Its zeros form a primal-dual interior-point path. With everything per unit weight, the map is
 
     ∇f + Aᵀy + τ (x - x₀) - z_lower + z_upper = 0      for the control x,
                       - y - z_lower + z_upper = 0      for the slacks s,

@@ -23,9 +23,9 @@ from pdeopt.methods.rom.rules import RULES, PaperRule
 
 @dataclass(frozen=True, kw_only=True)
 class Rom(NewtonMethod):
-    """The trust region of Aguiló, on a POD-Galerkin model that is built during the run.
+    """A trust region on a POD-Galerkin model that is built, and corrected, during the run.
 
-    See docs/rom.md.
+    The idea is Aguiló's, but the default rule is not his algorithm. See docs/rom.md.
 
     Attributes:
         snapshots: How many full solutions come before the first reduced one.
