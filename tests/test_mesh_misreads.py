@@ -242,6 +242,36 @@ def test_rounding_in_z_leaves_a_mesh_plane(shared_tmp_path):
     assert_is_the_block(read_mesh(noisy))
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda x: [x[0], 5, x[1]],
+        lambda x: [-2, x[0], x[1]],
+        lambda x: [0.8 * x[0], x[1], 0.6 * x[0]],
+        lambda x: [x[0], x[1], 1000 + 1e-4 * np.sin(99 * x[0])],
+    ],
+    ids=["xz", "yz", "tilted", "rough"],
+)
+def test_a_mesh_that_is_flat_in_another_plane(shared_tmp_path, move):
+    path = save(shared_tmp_path / "a.msh", move=move)
+    with pytest.warns(UserWarning, match="gdim=2 to lay it in the xy plane, or gdim=3"):
+        assert read_mesh(path).mesh.geometry.dim == 3
+    assert read_mesh(path, gdim=3).mesh.geometry.dim == 3
+    assert_is_the_block(read_mesh(path, gdim=2))
+
+
+@pytest.mark.parallel
+def test_gdim_neither_flattens_a_shell_nor_takes_any_value(shared_tmp_path):
+    path = save(shared_tmp_path / "a.msh", move=lambda x: [x[0], x[1], 0.01 * x[0] ** 2])
+    assert read_mesh(path).mesh.geometry.dim == 3
+    with pytest.raises(ProblemError, match="extends in 3 dimensions"):
+        read_mesh(path, gdim=2)
+    with pytest.raises(ProblemError, match="must be 1, 2, 3 or None"):
+        read_mesh(path, gdim="2")
+    assert read_mesh(save(path), gdim=3).mesh.geometry.dim == 3
+
+
 def test_the_advised_command_meshes_a_geometry_and_overwrites_nothing(tmp_path):
     script = 'SetFactory("OpenCASCADE");\nRectangle(1) = {0, 0, 0, 3, 1};\n'
     script += 'Physical Surface("body") = {1};\nPhysical Curve("tip") = {2};\n'

@@ -26,6 +26,7 @@ def read_mesh(
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     facets: str | os.PathLike[str] | None = None,
+    gdim: int | None = None,
 ) -> Part:
     """Read a mesh and its groups from a Gmsh (.msh) or XDMF file. Collective.
 
@@ -33,6 +34,8 @@ def read_mesh(
         path: The file, which rank 0 reads. Its contents tell the format, whatever its extension.
         comm: The ranks to distribute the mesh over.
         facets: A second file with tagged facets on the same nodes, as is usual with meshio.
+        gdim: The number of coordinates: 2 lays a mesh that is flat in any plane into the xy
+            plane, and 3 keeps it in space. By default a constant z is dropped, then a constant y.
 
     Returns:
         The mesh, its tags, and its groups by name.
@@ -41,8 +44,10 @@ def read_mesh(
         ProblemError: The file is missing, damaged, or not a mesh that DOLFINx can use.
     """
     path = Path(path).expanduser()
+    if gdim not in (None, 1, 2, 3):
+        raise ProblemError(f"`gdim` must be 1, 2, 3 or None, not {gdim!r}.")
     try:
-        data = together(comm, lambda: _load(path, facets) if comm.rank == 0 else None)
+        data = together(comm, lambda: _load(path, facets, gdim) if comm.rank == 0 else None)
     except ProblemError as error:
         raise ProblemError(f"Cannot read the mesh {path}: {error}") from None
     except MemoryError:
@@ -62,12 +67,12 @@ def read_mesh(
     return Part(mesh, members, data.names)
 
 
-def _load(path: Path, facets: str | os.PathLike[str] | None) -> MeshData:
+def _load(path: Path, facets: str | os.PathLike[str] | None, gdim: int | None) -> MeshData:
     contents = _read(path)
     if facets is not None:
         with located(f"its facets {facets}", ProblemError):
             contents = _with_facets(contents, _read(Path(facets).expanduser()))
-    return assemble(contents)
+    return assemble(contents, gdim and int(gdim))
 
 
 def _read(path: Path) -> Contents:

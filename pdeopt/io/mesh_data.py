@@ -122,7 +122,7 @@ def positions(values: NDArray[np.integer]) -> dict[int, Indices]:
     return dict(zip(distinct.tolist(), np.split(order, starts)[1:], strict=True))
 
 
-def assemble(contents: Contents) -> MeshData:
+def assemble(contents: Contents, gdim: int | None = None) -> MeshData:
     """Take the elements of the highest dimension as cells, and drop the nodes they do not use.
 
     Raises:
@@ -140,7 +140,7 @@ def assemble(contents: Contents) -> MeshData:
     x = contents.x[used]
     if not (np.abs(x) < 1e100).all():  # beyond this, a volume overflows
         raise ProblemError("its cells use nodes that are not finite. Save it again.")
-    x = flattened(x, kind.dim)
+    x, flatness = flattened(x, kind.dim, gdim)
 
     # The nodes that a serendipity cell lacks come last in every order.
     full = max(k for k in KINDS.values() if (k.shape, k.degree) == (kind.shape, kind.degree))
@@ -159,7 +159,7 @@ def assemble(contents: Contents) -> MeshData:
         )
 
     tagged, strays = _grouped(blocks, renumbered, kind, cells)
-    warnings = [*contents.warnings, *seams]
+    warnings = [*contents.warnings, *flatness, *seams]
     warnings += [
         f"{count:,} of the elements of the group {contents.names.get(group, group.tag)!r} are no "
         "part of any cell, and are left out. In Gmsh, embed them in the body, and put all of it "

@@ -19,20 +19,68 @@ def near(points: Points) -> str:
     return f"near ({', '.join(f'{c:.6g}' for c in points.mean(axis=0))})"
 
 
-def flattened(x: Points, dim: int) -> Points:
-    """The points less their last coordinates, if those do not vary."""
+def flattened(x: Points, dim: int, gdim: int | None) -> tuple[Points, list[str]]:
+    """The points with `gdim` coordinates, or less those last ones that do not vary, and warnings.
+
+    Raises:
+        ProblemError: The points or the cells need more coordinates than that.
+    """
     if x.shape[1] < dim:
         raise ProblemError(f"its cells have {dim} dimensions, but its nodes only {x.shape[1]}.")
+    if gdim is not None:
+        return np.ascontiguousarray(_embedded(x, dim, gdim)), []
     extents, gdim = np.ptp(x, axis=0), x.shape[1]
     while gdim > dim and _are_negligible(extents[gdim - 1 :], extents[: gdim - 1], _ROUNDING):
         gdim -= 1
-    return np.ascontiguousarray(x[:, :gdim])
+    x = np.ascontiguousarray(x[:, :gdim])
+    if (least := _spanned(x, dim)) == gdim:
+        return x, []
+    shape, place = ("straight", "on the x axis") if least == 1 else ("flat", "in the xy plane")
+    warning = (
+        f"the mesh is {shape} but does not lie {place}, so it has {gdim} coordinates. Give "
+        f"read_mesh gdim={least} to lay it {place}, or gdim={gdim} to keep it where it is."
+    )
+    return x, [warning]
 
 
 def _are_negligible(dropped: Points, kept: Points, tolerance: float) -> bool:
     """Whether some extents vanish beside the others. A slender part's width counts as well."""
     width = kept[kept > _ROUNDING * kept.max()].min(initial=kept.max())
     return bool(dropped.max() <= min(tolerance * kept.max(), 10 * _THIN * width))
+
+
+def _principal_axes(x: Points) -> Points:
+    """As columns, from the direction in which the points spread most."""
+    centred = x - x.mean(axis=0)
+    return np.linalg.eigh(centred.T @ centred).eigenvectors[:, ::-1]
+
+
+def _spanned(x: Points, dim: int) -> int:
+    """The fewest coordinates that hold the mesh, once it is turned."""
+    if x.shape[1] == dim:
+        return dim
+    extents = np.ptp(x @ _principal_axes(x), axis=0)
+    enough = (
+        n for n in range(dim, len(extents)) if _are_negligible(extents[n:], extents[:n], _THIN)
+    )
+    return next(enough, len(extents))
+
+
+def _embedded(x: Points, dim: int, gdim: int) -> Points:
+    """The points in the axes that lie nearest to their plane or line, tilted into it if need be."""
+    if gdim >= x.shape[1]:
+        return np.pad(x, [(0, 0), (0, gdim - x.shape[1])])
+    if (least := _spanned(x, dim)) > gdim:
+        raise ProblemError(f"it extends in {least} dimensions, so it cannot have gdim={gdim}.")
+    extents = np.ptp(x, axis=0)
+    if _are_negligible(extents[gdim:], extents[:gdim], _THIN):
+        return x[:, :gdim]
+    plane = _principal_axes(x)[:, :gdim]
+    axes = np.sort(np.argsort(-np.linalg.norm(plane, axis=1).round(9), kind="stable")[:gdim])
+    if _are_negligible(np.delete(extents, axes), extents[axes], _THIN):
+        return x[:, axes]
+    frame, triangle = np.linalg.qr(plane @ plane[axes].T)
+    return x @ (frame * np.sign(np.diag(triangle)))
 
 
 def unjoined(
