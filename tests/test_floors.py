@@ -46,6 +46,25 @@ with open("pools.json", "w") as file:
 """
 
 
+def names_in(tree):
+    """Each attribute, and each part of what is imported."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            yield node.attr
+        elif isinstance(node, ast.alias):
+            yield from node.name.split(".")
+        elif isinstance(node, ast.ImportFrom):
+            yield from (node.module or "").split(".")
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            yield node.value  # as getattr would take it
+
+
+def test_dolfinx_is_used_through_its_public_names():
+    private = {"cpp", "_cpp", "_cpp_object", "_ufl_cargo", "_ufl_domain"}
+    uses = {(path, name) for path, tree in TREES.items() for name in private & {*names_in(tree)}}
+    assert not uses
+
+
 def test_gmsh_is_neither_required_nor_imported():
     assert "gmsh" not in {requirement.name for requirement in REQUIRED}
     imported = {
