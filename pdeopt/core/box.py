@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 from mpi4py import MPI
 
@@ -30,6 +30,8 @@ class Box:
         fields: For each entry, the number of its field. A field's entries share one unit.
             None if every entry may have a unit of its own.
     """
+
+    HUGE: ClassVar[float] = 1e19  # A limit beyond this says nothing about the size of the values.
 
     lower: Array
     upper: Array
@@ -116,7 +118,23 @@ class Box:
         """For each entry, the root mean square over its field; its own size if it has no field."""
         if self.fields is None:
             return np.abs(values)
-        return np.sqrt(self._totals(self.shares(counted) * np.where(counted, values, 0.0) ** 2))
+        sizes = np.where(counted, np.abs(values), 0.0)
+        most = self.largest(sizes, counted)  # The squares themselves could overflow.
+        shares = sizes / np.where(most > 0, most, 1.0)
+        return most * np.sqrt(self._totals(self.shares(counted) * shares**2))
+
+    def largest(self, values: Array, counted: Mask, initial: float = 0.0) -> Array:
+        """For each entry, the largest value in its field; its own if it has no field."""
+        if self.fields is None:
+            return values
+        most = np.full(self._count, initial)
+        np.maximum.at(most, self.fields[counted], values[counted])
+        self.layout.comm.Allreduce(MPI.IN_PLACE, most, MPI.MAX)
+        return most[self.fields]
+
+    def least(self, values: Array, counted: Mask) -> Array:
+        """The same for the least value."""
+        return -self.largest(-values, counted, -np.inf)
 
     def units(self, *samples: Array) -> Array:
         """For each entry, its field's largest size. A field that is zero borrows the largest."""
@@ -126,11 +144,16 @@ class Box:
     def widest(self, counted: Mask) -> Array:
         """For each entry, the largest size of a limit in its field, or of its own limits."""
         reach = np.maximum(np.abs(self.lower), np.abs(self.upper))
-        if self.fields is None:
-            return reach
-        return np.array([self.layout.max(reach[field & counted]) for field in self.each_field()])[
-            self.fields
-        ]
+        return self.largest(np.where(reach < self.HUGE, reach, np.inf), counted)
+
+    def nearest(self, values: Array) -> Array:
+        """The limit that each value is nearest to; the value itself if it has none."""
+        is_lower = np.abs(values - self.lower) < np.abs(values - self.upper)
+        return np.where(self.is_limited, np.where(is_lower, self.lower, self.upper), values)
+
+    def gaps(self, values: Array, multipliers: Array) -> Array:
+        """The distances to the limits that multipliers press on: the upper where positive."""
+        return np.abs(values - np.where(multipliers > 0, self.upper, self.lower))
 
     def project(self, values: Array) -> Array:
         """The nearest values within the limits."""

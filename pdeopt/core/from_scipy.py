@@ -134,9 +134,19 @@ class _SciPyModel(Model):
             hessian=partial(self._hessian, x),
         )
 
+    def derivative_error(self, x: Array, multipliers: Array) -> Array | None:
+        functions = [self._objective, *self._constraints]
+        weights = [np.ones(1), *self.per_constraint(np.abs(multipliers))]
+        errors = [
+            weight @ jacobian_by_differences(function, x, self.bounds).errors
+            for function, weight in zip(functions, weights, strict=True)
+            if function.jacobian is None
+        ]
+        return np.sum(errors, axis=0) if errors else None
+
     def _jacobian(self, function: _Function, rows: int, x: Array) -> Matrix:
         if function.jacobian is None:
-            return jacobian_by_differences(function, x, self.start, self.bounds)
+            return jacobian_by_differences(function, x, self.bounds).values
         jacobian = _matrix(function.jacobian(x.copy()))
         if jacobian.shape != (rows, len(x)):
             raise ProblemError(
@@ -171,6 +181,12 @@ class _SciPyModel(Model):
 
 
 def _constraint(name: str, given: Any) -> _Function:
+    if np.any(getattr(given, "keep_feasible", False)):
+        raise ProblemError(
+            f"{name.capitalize()} has keep_feasible=True, but the methods keep only to bounds, and "
+            "may evaluate the functions beyond a constraint's limits. State it as a bound, or let "
+            "the functions return NaN there, which shortens the step."
+        )
     if isinstance(given, LinearConstraint):
         matrix = _matrix(given.A)
 

@@ -165,6 +165,10 @@ class Model(ABC):
         a factorization until the first solve.
         """
 
+    def derivative_error(self, x: Array, multipliers: Array) -> Array | None:
+        """A bound on the error in each entry of the derivative of f + λᵀc. None if it is exact."""
+        return None
+
     def equations(self) -> Sequence[Equation]:
         """R = 0 in parts that can be solved in turn. A user's own model is always one part."""
         return ()

@@ -9,7 +9,7 @@ from pdeopt.core.point import Point
 from pdeopt.core.units import Units
 from pdeopt.linalg.layout import Array
 
-_DENT = 1e-3
+DENT = 1e-3  # The share of a violation that a step must remove to show that it can be lowered.
 
 
 @dataclass(frozen=True)
@@ -22,19 +22,27 @@ class Residuals:
         complementarity: The share of the objective that the multipliers promise for moving the
             constraints to their limits.
         infeasibility: The largest violation of a constraint, as a share of its unit.
+        decrement: The share of the objective that a Newton step would gain. Only the verdict
+            computes it, once the other three are small.
     """
 
     stationarity: float
     complementarity: float
     infeasibility: float
+    decrement: float = 0.0
 
     @property
     def optimality(self) -> float:
-        """The larger of stationarity and complementarity."""
-        return max(self.stationarity, self.complementarity)
+        """The largest share of the objective that is still to be gained."""
+        return max(self.stationarity, self.complementarity, self.decrement)
+
+    @property
+    def error(self) -> float:
+        """The largest of them all."""
+        return max(self.optimality, self.infeasibility)
 
     def meet(self, tol: float) -> bool:
-        """Whether all three are at most `tol`."""
+        """Whether all are at most `tol`."""
         return self.optimality <= tol and self.infeasibility <= tol
 
 
@@ -49,32 +57,36 @@ def kkt_residuals(
         derivative = point.lagrangian(multipliers).derivative
     bounds, limits, values = point.model.bounds, point.model.limits, point.constraints
     objective = units.objective(point.objective)
-    gain = _first_order_gain(bounds, point.x, derivative, units.control)
-    gap = np.abs(values - np.where(multipliers > 0, limits.upper, limits.lower))
+    gain = first_order_gain(bounds, point.x, derivative, units.control)
+    gap = limits.gaps(values, multipliers)
     promise = limits.layout.dot(np.abs(multipliers), np.minimum(gap, units.constraints))
-    violation = np.abs(limits.violation(values))
-    return Residuals(
-        gain / objective, promise / objective, limits.layout.max(violation / units.constraints)
-    )
+    violation = limits.layout.max(np.abs(limits.violation(values)) / units.constraints)
+    return Residuals(share_of(gain, objective), share_of(promise, objective), violation)
 
 
-def proves_infeasibility(point: Point, multipliers: Array, units: Units, slopes: Array) -> bool:
-    """Whether the multipliers are a local Farkas certificate. Collective.
+def suggests_infeasibility(point: Point, multipliers: Array, units: Units) -> bool:
+    """Whether the multipliers look like a Farkas certificate, at one solve. Collective.
 
-    They are if no step within the bounds, however long, makes a dent in the weighted violation,
-    although the constraints, with their `slopes` from the start, are not just slow to respond.
+    They do if they outweigh the objective, and no step within the bounds, however long, makes a
+    dent in the weighted violation. `verdict.infeasible` has the last word.
     """
     limits, values = point.model.limits, point.constraints
     violation = limits.layout.dot(multipliers, limits.violation(values))
-    if _DENT * violation < units.objective(point.objective):  # The objective still has a say.
+    if DENT * violation < units.objective(point.objective):
         return False
     derivative = point.sensitivity.jacobian_transposed(multipliers)
-    gain = _first_order_gain(point.model.bounds, point.x, derivative, units.control / _DENT)
-    return gain <= _DENT * min(violation, limits.layout.dot(np.abs(multipliers), slopes))
+    gain = first_order_gain(point.model.bounds, point.x, derivative, units.control / DENT)
+    return gain <= DENT * violation
 
 
-def _first_order_gain(bounds: Box, x: Array, derivative: Array, reach: Array) -> float:
+def first_order_gain(bounds: Box, x: Array, derivative: Array, reach: Array) -> float:
+    """The most that a step of these sizes within the bounds gains, to first order. Collective."""
     free = bounds.is_free
-    room = np.where(derivative > 0, x - bounds.lower, bounds.upper - x)
-    gains = (derivative * np.minimum(room, reach))[free]
-    return float(np.sqrt(bounds.layout.sum(gains**2 / bounds.shares(free)[free])))
+    gains = (derivative * np.minimum(bounds.gaps(x, -derivative), reach))[free]
+    most = bounds.layout.max(np.abs(gains)) or 1.0  # The squares themselves could overflow.
+    return most * bounds.layout.sum((gains / most) ** 2 / bounds.shares(free)[free]) ** 0.5
+
+
+def share_of(amount: float, unit: float) -> float:
+    """Their ratio, where nothing is no share even of nothing."""
+    return amount / unit if unit else np.inf if amount else 0.0

@@ -103,6 +103,10 @@ class OwnModel(Model):
         first = self._first_partials(x, u, as_matrices=True)
         return replace(first, hessian=partial(self._hessian, first, x, u))
 
+    def derivative_error(self, x: Array, multipliers: Array) -> Array | None:
+        """As the user's model says."""
+        return self.given.derivative_error(x, multipliers)
+
     def equations(self) -> Sequence[Equation]:
         """The whole of R, once a state has been solved for and has shown its size."""
         return [WholeEquation(self, self._states)] if self._states.size else []

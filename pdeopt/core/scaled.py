@@ -1,6 +1,7 @@
 """A Model in its own typical units, which is the Model that the methods see."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -14,31 +15,41 @@ from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.sparse import Operator, scaled
 
+_OUT_OF_REACH = 1e15  # In typical sizes. A method starts again in new units long before that.
+
 
 class ScaledModel(Model):
     """A Model whose control, objective and constraints are all of order one.
 
-    The state keeps its units. Fixed entries of the control and constraints without limits are
-    scaled by zero: nothing depends on the first, and the second depend on nothing.
+    The state keeps its units, and a limit that is out of all reach is left out. Fixed entries of the
+    control and constraints without limits are scaled by zero: nothing depends on the first, and the
+    second depend on nothing.
+
+    Args:
+        start: A point of the original.
+        units: The sizes that become one.
 
     Attributes:
         units: Those of the start, after scaling.
-        constraint_units: What a scaled constraint's one is in the user's units.
+        original_units: The same before it.
     """
 
-    def __init__(self, model: Model, units: Units) -> None:
+    def __init__(self, start: Point, units: Units) -> None:
+        model = start.model
         self.original, self.counts, self.may_factor = model, model.counts, model.may_factor
-        bounds, limits = model.bounds, model.limits
+        self._original_start, self.original_units = start.x, units
+        bounds = _within_reach(model.bounds, start.x, units.control)
+        limits = _within_reach(model.limits, start.constraints, units.constraints)
         free, limited = bounds.is_free, limits.is_limited
         self._x_unit = units.control * free
         self._per_x = free / units.control
         self._per_f = 1 / units.variation
-        self._per_c, self.constraint_units = limited / units.constraints, units.constraints
+        self._per_c = limited / units.constraints
 
         self.units = Units(
             np.ones(len(free)), 1.0, np.ones(len(limited)), self._per_c * units.slopes
         )
-        self.start = self._per_x * model.start
+        self.start = self._per_x * start.x
         self.bounds = Box(
             np.where(free, bounds.lower / units.control, 0.0),
             np.where(free, bounds.upper / units.control, 0.0),
@@ -58,7 +69,7 @@ class ScaledModel(Model):
     def control(self, x: Array) -> Array:
         """A control in the user's units. Projection restores fixed entries and undoes rounding."""
         # The start comes back to the last bit, so that its factors still serve.
-        unscaled = np.where(x == self.start, self.original.start, self._x_unit * x)
+        unscaled = np.where(x == self.start, self._original_start, self._x_unit * x)
         return self.original.bounds.project(unscaled)
 
     def value(self, objective: float) -> float:
@@ -72,6 +83,16 @@ class ScaledModel(Model):
     def scale_point(self, point: Point) -> Point:
         """A point of the original model as one of this model, without another solve."""
         return Point(self, self._per_x * point.x, point.u)
+
+    def scale_units(self, units: Units) -> Units:
+        """Sizes in the user's units, as sizes of this model's vectors."""
+        ones = self.original_units
+        return Units(
+            units.control / ones.control,
+            units.variation / ones.variation,
+            units.constraints / ones.constraints,
+            units.slopes / ones.constraints,
+        )
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """The state at a scaled control."""
@@ -131,6 +152,13 @@ class ScaledModel(Model):
 def units_at(point: Point) -> Units:
     """The units of the start, for a point that a method holds."""
     return cast(ScaledModel, point.model).units
+
+
+def _within_reach(box: Box, values: Array, sizes: Array) -> Box:
+    """The box without limits so far off that they would only strain a method's arithmetic."""
+    lower = np.where((values - box.lower) / _OUT_OF_REACH > sizes, -np.inf, box.lower)
+    upper = np.where((box.upper - values) / _OUT_OF_REACH > sizes, np.inf, box.upper)
+    return replace(box, lower=lower, upper=upper)
 
 
 class _ScaledEquation(Equation):

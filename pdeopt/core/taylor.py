@@ -79,7 +79,7 @@ def taylor_test(problem: Model | ModelSource) -> TaylorTest:
     try:
         start = Point.solve(model, model.bounds.project(model.start))
         units = Units.at_start(start)
-        scaled = ScaledModel(model, units)
+        scaled = ScaledModel(start, units)
         if isinstance(model, OwnModel):
             faults = wrong_partials(start, units.control)
             return TaylorTest(_all_rates(scaled.scale_point(start)), faults)

@@ -18,7 +18,7 @@ from pdeopt.linalg.layout import Array
 from pdeopt.methods.full_space import offers_matrices
 from pdeopt.methods.gathered import GatheredProblem
 from pdeopt.methods.memory import Memory
-from pdeopt.methods.method import Infeasible, Iterate, Method, Stalled
+from pdeopt.methods.method import Iterate, Method, OutOfIterations, Stalled
 
 _DEFAULTS = {
     "print_level": 0,
@@ -36,7 +36,7 @@ _WARM = {
     **{f"warm_start_{name}_frac": 1e-14 for name in ("bound", "slack_bound")},
 }
 _DUALS = "multipliers:c", "adjoint:u", "z:x"
-_INFEASIBLE_PROBLEM_DETECTED = 2
+_LIMITS = {-1: "max_iter", -4: "max_cpu_time", -5: "max_wall_time"}  # By Ipopt's return code.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,8 +92,8 @@ class Ipopt(Method):
                 elif request == "finished":
                     code, text, z, multipliers = arguments
                     yield problem.iterate(z, multipliers, None)
-                    if code == _INFEASIBLE_PROBLEM_DETECTED:
-                        raise Infeasible
+                    if code in _LIMITS:
+                        raise OutOfIterations(f"Ipopt's {_LIMITS[code]}")
                     raise Stalled(f"Ipopt ended with '{text}'")
                 else:
                     try:

@@ -1,19 +1,23 @@
-"""The one place where convergence is decided."""
+"""When to put an iterate to the tests of `core.verdict`, and what follows from them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
-from pdeopt.core.optimality import Residuals, kkt_residuals, proves_infeasibility
+from pdeopt.core.optimality import Residuals, kkt_residuals, suggests_infeasibility
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
-from pdeopt.core.units import Units
+from pdeopt.core.verdict.infeasible import is_infeasible
+from pdeopt.core.verdict.optimal import Optimality, optimality
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.method import Iterate
 from pdeopt.methods.result import Status
 
 _SHORT = 1e-6
+_COLLAPSED = (1e-3, 1e-7)  # Shares of its unit below which an entry may be meant to be zero.
+_PATIENCE = 10  # Iterations after a failed test, at first, until the next.
 
 
 @dataclass(frozen=True)
@@ -29,39 +33,74 @@ class Design:
     constraint_units: Array | None = None
 
 
+@dataclass(frozen=True)
+class Examination:
+    """The tests' findings on an iterate.
+
+    Attributes:
+        iterate: The iterate.
+        point: The same in the user's units, with its state solved for.
+        optimality: What that test found.
+        verdict: None if the point has earned none.
+    """
+
+    iterate: Iterate
+    point: Point
+    optimality: Optimality
+    verdict: Status | None
+
+
 class Judge:
-    """Measures iterates in the units of their own neighbourhood, not in those of the start."""
+    """Screens every iterate at no cost, and examines those that may earn a verdict. Collective.
+
+    Attributes:
+        examination: That of the latest iterate, if it has had one.
+    """
 
     lasting = "_units _measured_at:x"
 
-    def __init__(self, model: ScaledModel, tol: float, *, has_run_away: bool) -> None:
-        self._model, self._tol, self._has_run_away = model, tol, has_run_away
+    def __init__(self, model: ScaledModel, tol: float) -> None:
+        self._model, self._tol = model, tol
         self._units = replace(model.units)  # A copy, which a Memory may write to.
         self._measured_at: Array | None = None
+        self._goal = self._goal_at_start = tol  # For the screen, in those units and in the model's.
+        self._patience, self._wait = _PATIENCE, np.inf
+        self._last_objective = 0.0
+        self.examination: Examination | None = None
 
-    def design(self, iterate: Iterate, *, exactly: bool = False) -> Design:
+    def design(self, iterate: Iterate, *, is_last: bool = False) -> Design:
         """Judge an iterate. A method's estimate can only say "not yet", if a solve can check it."""
-        residuals, verdict = iterate.estimate, None
-        if residuals is not None and not iterate.determines_state:
-            is_final = iterate.may_be_final and residuals.meet(self._tol)
-            verdict = Status.CONVERGED if is_final else None
-        elif (
-            residuals is None
-            or exactly
-            or (iterate.may_be_final and residuals.meet(10 * self._tol))
-        ):
-            if residuals is not None:
-                solved = Point.solve(self._model, iterate.point.x, iterate.point.u)
-                iterate = replace(iterate, point=solved)
-            residuals = self._residuals(iterate, exactly)
-            verdict = self._verdict(iterate, residuals)
-        model, point = self._model, iterate.point
-        multipliers, objective = (
-            model.multipliers(iterate.multipliers),
-            model.value(point.objective),
+        model, known = self._model, self.examination
+        if not iterate.determines_state:
+            assert iterate.estimate is not None
+            is_final = iterate.may_be_final and iterate.estimate.meet(self._tol)
+            self.examination = None
+            return self._screened(iterate, iterate.estimate, Status.CONVERGED if is_final else None)
+        if not (known and known.iterate is iterate):
+            self.examination, self._wait = None, self._wait - 1
+            residuals = iterate.estimate or kkt_residuals(
+                iterate.point, iterate.multipliers, self._units
+            )
+            if not (is_last or self._is_due(iterate, residuals)):
+                self._last_objective = model.value(iterate.point.objective)
+                return self._screened(iterate, residuals, None)
+            known = self.examination = self._examine(iterate, is_last)
+
+        point, found, verdict = known.point, known.optimality, known.verdict
+        # An objective that counts as zero may yet have digits to gain, while it falls this fast.
+        is_falling = abs(point.objective) < abs(self._last_objective) / 4
+        if verdict is Status.CONVERGED and found.is_only_zero and is_falling and not is_last:
+            verdict = None
+        self._last_objective = point.objective
+        return Design(
+            point.x,
+            point.u,
+            found.multipliers,
+            point.objective,
+            found.residuals,
+            verdict,
+            found.units.constraints,
         )
-        x, units = model.control(point.x), model.constraint_units * self._units.constraints
-        return Design(x, point.u, multipliers, objective, residuals, verdict, units)
 
     def obstacle(self, iterate: Iterate) -> StateSolveError | None:
         """The state's failure just downhill of an iterate, which would explain a standstill."""
@@ -74,26 +113,92 @@ class Judge:
             return error
         return None
 
-    def _residuals(self, iterate: Iterate, exactly: bool) -> Residuals:
-        point = iterate.point
-        if self._measured_at is None:
-            self._measured_at = point.x
-        moved = self._model.bounds.metric.norm((point.x - self._measured_at) / self._units.control)
-        residuals = kkt_residuals(point, iterate.multipliers, self._units)
-        # Measuring takes solves, so it waits until it could change the verdict.
-        if moved > 1e-3 and (exactly or residuals.meet(self._tol * (100 if moved > 0.5 else 1))):
-            self._units, self._measured_at = Units.of_scaled(point), point.x
-            residuals = kkt_residuals(point, iterate.multipliers, self._units)
-        return residuals
-
-    def _verdict(self, iterate: Iterate, residuals: Residuals) -> Status | None:
-        if self._has_run_away:
-            return Status.UNBOUNDED
-        if not iterate.may_be_final:
-            return None
-        if residuals.meet(self._tol):
-            return Status.CONVERGED
-        is_infeasible = residuals.infeasibility > self._tol and proves_infeasibility(
-            iterate.point, iterate.multipliers, self._units, self._model.units.slopes
+    def _screened(self, iterate: Iterate, residuals: Residuals, verdict: Status | None) -> Design:
+        model, point = self._model, iterate.point
+        return Design(
+            model.control(point.x),
+            point.u,
+            model.multipliers(iterate.multipliers),
+            model.value(point.objective),
+            residuals,
+            verdict,
+            model.original_units.constraints * self._units.constraints,
         )
-        return Status.INFEASIBLE if is_infeasible else None
+
+    def _is_due(self, iterate: Iterate, residuals: Residuals) -> bool:
+        """An examination takes solves, so it waits until it could change something."""
+        point, units = iterate.point, self._model.units
+        if not iterate.may_be_final:
+            return False
+        if self._wait <= 0:
+            self._patience *= 2
+            return True
+        if iterate.estimate is not None:
+            return residuals.meet(10 * self._goal_at_start)
+        since = self._model.start if self._measured_at is None else self._measured_at
+        is_stale = (
+            self._measured_at is None or self._model.bounds.metric.norm(point.x - since) > 0.5
+        )
+        return (
+            residuals.meet(self._goal * (100 if is_stale else 1))
+            or kkt_residuals(point, iterate.multipliers, units).meet(self._goal_at_start)
+            or (
+                residuals.infeasibility > self._tol
+                and suggests_infeasibility(point, iterate.multipliers, units)
+            )
+        )
+
+    def _examine(self, iterate: Iterate, is_last: bool) -> Examination:
+        model, tol = self._model, self._tol
+        x, multipliers = model.control(iterate.point.x), model.multipliers(iterate.multipliers)
+        make = Point if iterate.estimate is None else Point.solve
+        point = make(model.original, x, iterate.point.u)
+        found = optimality(point, multipliers, tol)
+        self._expect(iterate, found)
+        if iterate.may_be_final:
+            if found.holds(tol):
+                return Examination(iterate, point, found, Status.CONVERGED)
+            if rounded := self._rounded(iterate, point, multipliers):
+                return rounded
+        if found.residuals.infeasibility > tol and (iterate.may_be_final or is_last):
+            # Least squares in the method's units is what a restoration phase minimises.
+            units, limits = model.original_units.constraints, model.original.limits
+            squares = (
+                model.limits.metric.weights * limits.violation(point.constraints) / units / units
+            )
+            if any(is_infeasible(point, each, found.units) for each in (multipliers, squares)):
+                found = replace(found, multipliers=multipliers)
+                return Examination(iterate, point, found, Status.INFEASIBLE)
+        return Examination(iterate, point, found, None)
+
+    def _rounded(self, iterate: Iterate, point: Point, multipliers: Array) -> Examination | None:
+        """The point with its vanishing entries set to zero, if that is optimal.
+
+        Nothing near zero is small beside itself, so no iterate on the way there could pass.
+        """
+        bounds, x = point.model.bounds, point.x
+        sizes = self._model.bounds.sizes(iterate.point.x, bounds.is_free)
+        for share in _COLLAPSED:
+            tried, x = x, bounds.project(np.where(sizes < share, 0.0, point.x))
+            if bounds.layout.any(x != tried) and bounds.layout.any(x != point.x):
+                with suppress(StateSolveError), np.errstate(all="ignore"):
+                    rounded = point.moved_to(x)
+                    if (found := optimality(rounded, multipliers, self._tol)).holds(self._tol):
+                        return Examination(iterate, rounded, found, Status.CONVERGED)
+        return None
+
+    def _expect(self, iterate: Iterate, found: Optimality) -> None:
+        """Screen in the units just measured, and say how much progress earns another look."""
+        point, residuals, model = iterate.point, found.residuals, self._model
+        self._units, self._measured_at = model.scale_units(found.units), point.x
+        self._wait = self._patience
+        # The decrement falls as the square of the gradient.
+        lacking = min(max(residuals.decrement / self._tol, 1.0), 1e4) ** 0.5
+        first_order = replace(residuals, decrement=0.0).error
+        self._goal = min(self._tol, first_order / lacking) if lacking > 1 else self._tol
+        at_start = iterate.estimate or kkt_residuals(point, iterate.multipliers, model.units)
+        if iterate.estimate is None:
+            self._goal_at_start = min(self._goal_at_start, at_start.error / 100)
+        else:
+            lacking = min(max(lacking, first_order / self._tol), 100.0)
+            self._goal_at_start = at_start.error / lacking

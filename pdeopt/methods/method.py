@@ -19,8 +19,8 @@ class Stalled(Exception):
     """A method cannot go on. The text says why."""
 
 
-class Infeasible(Exception):
-    """A method has found by its own means that the constraints cannot be met."""
+class OutOfIterations(Stalled):
+    """A method has reached a limit of its own on iterations or time. The text says which."""
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from pdeopt.core.errors import StateSolveError
-from pdeopt.core.optimality import Residuals, proves_infeasibility
+from pdeopt.core.optimality import Residuals
 from pdeopt.core.point import Point, solving_state
-from pdeopt.core.scaled import units_at
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.memory import Memory
-from pdeopt.methods.method import Infeasible, Iterate, Stalled
+from pdeopt.methods.method import Iterate, Stalled
 from pdeopt.methods.radius import is_held_back
 from pdeopt.methods.relaxation import Relaxation
 
@@ -81,17 +78,13 @@ class RelaxedSteps[P: Place](ABC):
                 if lower:
                     at, promise = lower, np.inf
                     continue
-                error = max(at.residuals.optimality, at.residuals.infeasibility)
+                error = at.residuals.error
                 if not relaxation.is_empty and relaxation.tighten(at.point, promise):
                     at = self.renewed(at)
-                try:
-                    patience.require(error, has_gained=promise > noise_of(at.value))
-                    if relaxation.penalty > _LARGEST_PENALTY:
-                        raise Stalled("the penalty on the inequalities grows without end")
-                    at, promise = self.step(at)
-                except Stalled:
-                    _check_feasibility(at.point, relaxation.tol)
-                    raise
+                patience.require(error, has_gained=promise > noise_of(at.value))
+                if relaxation.penalty > _LARGEST_PENALTY:
+                    raise Stalled("the penalty on the inequalities grows without end")
+                at, promise = self.step(at)
 
     def _probed(self, at: P) -> P | None:
         norm, x = at.point.model.bounds.metric.norm, at.point.x
@@ -136,15 +129,3 @@ class _Patience:
         self.idle_steps += 1
         if self.idle_steps > _PATIENCE:
             raise Stalled(f"{_PATIENCE} steps have gained nothing above rounding error")
-
-
-def _check_feasibility(point: Point, tol: float) -> None:
-    """Raise Infeasible if the violation of the constraints is as small as it can be."""
-    with suppress(StateSolveError):
-        point = point.moved_to(point.x)
-        limits, units = point.model.limits, units_at(point)
-        violation = limits.violation(point.constraints)
-        if limits.layout.max(np.abs(violation)) > tol:
-            weights = 1e8 * (limits.metric @ violation) / limits.metric.norm(violation) ** 2
-            if proves_infeasibility(point, weights, units, units.slopes):
-                raise Infeasible

@@ -1,6 +1,5 @@
 """The typical sizes of an IDF problem, which are those of the same problem under MDF."""
 
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -9,24 +8,23 @@ from pdeopt.core.coupling.idf import Idf
 from pdeopt.core.coupling.mdf import Mdf
 from pdeopt.core.point import Point
 from pdeopt.core.units import Units
+from pdeopt.linalg.layout import Array
 
 _ROUGH = 1e-3
 
 
-def starting_units(point: Point, earlier: Units | None = None) -> Units:
-    """Measure any problem at the start of a run. Collective.
+def starting_units(point: Point, control: Array | None = None) -> Units:
+    """Measure any problem at a start, for these sizes of the control if any. Collective.
 
     Under IDF the design acts on one discipline at a time, which says little of its true effect. So
     the probes go through the linearised couplings, and y takes its size from its response.
     """
     if point.model.coupling_slopes is None:
-        return Units.at_start(point, earlier)
+        return Units.at_start(point, control)
     idf = cast(Idf, point.model)
     (x, y), box = idf.split(point.x), idf.network.couplings
     coupled = Point(Mdf(idf, "newton", _ROUGH), x, np.concatenate([point.u, y]))
-    if earlier is not None:
-        earlier = replace(earlier, control=idf.split(earlier.control)[0])
-    units = Units.at_start(coupled, earlier)
+    units = Units.at_start(coupled, None if control is None else idf.split(control)[0])
 
     response = coupled.sensitivity.tangent(units.control * idf.network.design.is_free)
     sizes = box.units(y, response[len(point.u) :])

@@ -10,7 +10,7 @@ from pdeopt.core.point import Lagrangian, Point
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.slab import Slab, root_above_zero
 from pdeopt.methods.descent.merit import LocalModel, Merit, Quadratic
-from pdeopt.methods.method import Infeasible, Stalled
+from pdeopt.methods.method import Stalled
 
 _ROUNDING = 1e-13  # A constraint this near its limit, in its own unit, is on it.
 _REACH = 4.0  # The longest step towards feasibility, in typical sizes.
@@ -109,13 +109,13 @@ class Limited(Merit):
         """A point with clearly less violation, if there is any.
 
         Raises:
-            Infeasible: If the bounds leave no way to lower it.
+            Stalled: If the bounds leave no way to lower it.
         """
         if self.violation <= _ROUNDING:
             return None
         promised = abs(self.layout.dot(self.slab.normal, self.repair))
         if promised < 1e-6 * self.violation and self.layout.any(self.slab.normal != 0):
-            raise Infeasible
+            raise Stalled("the bounds leave no way to lower the violation of the constraint")
         for share in 0.5 ** np.arange(30 if promised else 0):
             trial = self.after(share * self.repair)
             is_lower = trial and trial.violation < self.violation - 0.1 * share * promised

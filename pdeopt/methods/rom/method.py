@@ -104,7 +104,7 @@ class _ReducedSteps:
                 continue
             if trial and at.residuals.meet(self._goal):
                 # Should the full model disagree, the next check waits for clear progress.
-                self._goal = max(at.residuals.optimality, at.residuals.infeasibility) / 10
+                self._goal = at.residuals.error / 10
                 return at
             if rule.wants_snapshot(self._model, region.ratio):
                 return at

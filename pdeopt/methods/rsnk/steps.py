@@ -114,7 +114,7 @@ class FlecsSteps(RelaxedSteps[Local]):
         """The Krylov tolerance: ever smaller for a superlinear end, but no less than tol needs."""
         size = np.hypot(at.metrics.steps.norm(residual[: len(at.gradient)]), at.pair[0])
         self._first_residual = max(self._first_residual, size)
-        error = max(at.residuals.optimality, at.residuals.infeasibility)
+        error = at.residuals.error
         superlinear = _LOOSEST * np.sqrt(size / (self._first_residual or 1.0))
         enough = 1e-3 * self.relaxation.tol / (error or 1.0)
         # Stiff inequalities, unless preconditioned, fill the residual and hide all else.

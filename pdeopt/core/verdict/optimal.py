@@ -1,0 +1,159 @@
+"""The test that CONVERGED stands for.
+
+The first-order residuals are held against the control's own size. That size can deceive: an entry
+may happen to be near zero, or one stiff direction may dwarf the rest. So a Newton step has a veto,
+and where it is too long for its model to be believed, the problem itself is asked.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdeopt.core.errors import StateSolveError
+from pdeopt.core.optimality import Residuals, first_order_gain, kkt_residuals, share_of
+from pdeopt.core.point import Point
+from pdeopt.core.units import NEARLY_ZERO, Units
+from pdeopt.core.verdict.newton import NewtonStep, newton_step
+from pdeopt.core.verdict.plateau import is_on_plateau
+from pdeopt.core.verdict.scales import Scales, first_order_units
+from pdeopt.linalg.layout import Array
+
+_PRODUCTS, _PRODUCTS_IF_STIFF = 8, 50
+_NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
+_ANGLE = 1e-2  # By which a trial step may miss the tangent of a constraint.
+
+
+@dataclass(frozen=True)
+class Optimality:
+    """What the test has found at one point.
+
+    Attributes:
+        residuals: They meet the tolerance if the point is optimal, unless there is a `doubt`.
+        multipliers: Those that the residuals belong to.
+        units: Those of the first-order residuals.
+        newton: The Newton step, if it has come to that.
+        is_only_zero: Whether the point passes only because its objective counts as zero.
+        doubt: Why the derivatives prove nothing here, as a clause; empty if they do.
+    """
+
+    residuals: Residuals
+    multipliers: Array
+    units: Units
+    newton: NewtonStep | None = None
+    is_only_zero: bool = False
+    doubt: str = ""
+
+    def holds(self, tol: float) -> bool:
+        """Whether the point is optimal."""
+        return self.residuals.meet(tol) and not self.doubt
+
+
+def optimality(point: Point, multipliers: Array, tol: float) -> Optimality:
+    """Test a point of a model in the user's units, with a method's multipliers. Collective."""
+    scales = Scales.at(point, multipliers)
+    units, tried = first_order_units(point, multipliers, scales.units), []
+    for candidate in _candidates(point, multipliers, units):
+        found = Optimality(kkt_residuals(point, candidate, units), candidate, units)
+        if found.residuals.meet(tol):
+            found = _with_newton_step(point, found, scales, tol)
+        tried.append(found)
+        if found.residuals.meet(tol) or found.residuals.infeasibility > tol:
+            break
+    best = min(tried, key=lambda each: each.residuals.error)
+    return replace(best, doubt=_doubt(point, best, tol))
+
+
+def _candidates(point: Point, multipliers: Array, units: Units) -> Iterator[Array]:
+    """Any multipliers may prove a point optimal. A barrier leaves some on idle constraints."""
+    limits = point.model.limits
+    yield multipliers
+    is_near = limits.gaps(point.constraints, multipliers) <= NEARLY_ZERO * units.constraints
+    if limits.layout.any(multipliers[~is_near] != 0):
+        yield multipliers * is_near
+    if limits.layout.any(multipliers[is_near] != 0):
+        yield 0 * multipliers
+
+
+def _with_newton_step(point: Point, found: Optimality, scales: Scales, tol: float) -> Optimality:
+    bounds, limits, multipliers = point.model.bounds, point.model.limits, found.multipliers
+    enough, sizes = tol * scales.objective, scales.units.control
+    is_stiff = scales.objective < found.units.objective(point.objective) / 2
+    products = _PRODUCTS_IF_STIFF if is_stiff else _PRODUCTS
+    newton = newton_step(point, multipliers, sizes, goal=1e-3 * enough, products=products)
+
+    # The model is believed as far as the control's own size, and no farther.
+    moved = bounds.sizes(newton.step, bounds.is_free) * bounds.is_free
+    has_size = sizes > 0
+    stride = bounds.layout.max(moved[has_size] / sizes[has_size], 1.0)
+    is_new = bounds.layout.any(moved[~has_size] > NEARLY_ZERO * newton.sizes[~has_size])
+    gain = 0.0 if is_new else newton.gain / stride
+    if gain <= enough and (newton.onward is not None or newton.gain > enough):
+        step = _step_to_gain(point, multipliers, newton, 4 * enough)
+        if step is not None and (real := _real_gain(point, found, newton, step)) > enough:
+            gain = max(real, newton.gain)
+            newton = newton if newton.gain > real else replace(newton, step=step)
+
+    gaps = limits.gaps(point.constraints, multipliers)
+    gain = max(gain, limits.layout.dot(np.abs(multipliers), np.where(gaps < np.inf, gaps, 0.0)))
+    residuals = replace(found.residuals, decrement=share_of(gain, scales.objective_if_zero))
+    return replace(found, residuals=residuals, newton=newton, is_only_zero=gain > enough)
+
+
+def _step_to_gain(
+    point: Point, multipliers: Array, newton: NewtonStep, gain: float
+) -> Array | None:
+    """A step along Newton's path that gains so much to first order, if the model allows one."""
+    dot, lagrangian = point.model.bounds.layout.dot, point.lagrangian(multipliers)
+    so_far = -dot(lagrangian.derivative, newton.step)
+    if so_far >= gain or newton.onward is None:
+        return newton.step * np.clip(share_of(gain, so_far), 1e-8, 1.0) if so_far > 0 else None
+    if (slope := -dot(lagrangian.derivative, newton.onward)) <= 0:
+        return None
+    step = newton.step + (gain - so_far) / slope * newton.onward
+    # Negative curvature would promise more than the slope does, for a step to another valley.
+    return step if abs(dot(lagrangian.hessian(step), step)) <= gain else None
+
+
+def _real_gain(point: Point, found: Optimality, newton: NewtonStep, step: Array) -> float:
+    """What a step gains on the problem itself, after paying for any violation. It takes a solve."""
+    bounds, limits, dot = point.model.bounds, point.model.limits, point.model.bounds.layout.dot
+    with suppress(StateSolveError):
+        trial = point.moved_to(bounds.project(point.x + step))
+        step = trial.x - point.x
+        length = bounds.layout.max(np.abs(step) / np.where(newton.sizes > 0, newton.sizes, 1.0))
+        before, after = (np.abs(limits.violation(each.constraints)) for each in (point, trial))
+        is_astray = limits.layout.any(after > before + _ANGLE * length * newton.slopes)
+        if is_astray or trial.objective > point.objective + _NOISE * abs(point.objective):
+            return 0.0
+        # An offset can hide the change of the value, but not that of the derivative.
+        derivative = (point.plain.derivative + trial.plain.derivative) / 2
+        price = 2 * limits.layout.dot(np.abs(found.multipliers), np.maximum(after - before, 0.0))
+        return -dot(derivative, step) - price - _NOISE * dot(np.abs(derivative), np.abs(step))
+    return 0.0
+
+
+def _doubt(point: Point, found: Optimality, tol: float) -> str:
+    model, units = point.model, found.units
+    if found.residuals.infeasibility > tol:
+        return ""
+    if (errors := model.derivative_error(point.x, found.multipliers)) is not None:
+        # An error counts only where it could send the step away from a bound.
+        derivative = point.lagrangian(found.multipliers).derivative
+        worst = max(
+            first_order_gain(model.bounds, point.x, derivative + sign * errors, units.control)
+            for sign in (-1, 1)
+        )
+        blur = share_of(worst, units.objective(point.objective))
+        if blur > max(tol, 2 * found.residuals.stationarity):
+            return (
+                f"differences resolve the gradient only to an optimality of {blur:.0e}. "
+                "Give the derivatives, take any large constant out of the objective, or raise tol"
+            )
+    if found.residuals.meet(tol) and is_on_plateau(point):
+        return (
+            "the objective is flat here to the last digit, so its gradient cannot tell a minimum "
+            "from a plateau. Start nearer to the answer, or bound the control"
+        )
+    return ""

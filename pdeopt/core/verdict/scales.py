@@ -1,0 +1,91 @@
+"""What the residuals at a point are held against."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pdeopt.core.point import Lagrangian, Point
+from pdeopt.core.probe import Probe
+from pdeopt.core.units import NEARLY_ZERO, Units
+from pdeopt.linalg.layout import EPSILON, Array
+
+# A change of the control or the state by this share counts as none, at the default tolerance. An
+# objective that a change by the second share would cancel counts as zero.
+_ROUNDING, _ZERO = 1e-12, 1e-9
+_TOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Sizes measured at one point. Collective.
+
+    Attributes:
+        units: Those of the first-order residuals. The control's size is zero where it is zero.
+        objective: What a Newton step's gain is a share of. Unlike `units.objective`, it does not
+            grow with the curvature of the stiffest direction.
+        objective_if_zero: The same, but larger if the objective counts as zero.
+    """
+
+    units: Units
+    objective: float
+    objective_if_zero: float
+
+    @classmethod
+    def at(cls, point: Point, multipliers: Array) -> Self:
+        """Measure them, in a few linear solves."""
+        bounds, limits, value = point.model.bounds, point.model.limits, abs(point.objective)
+        probe = Probe(point, bounds.sizes(point.x, bounds.is_free) * bounds.is_free)
+        lagrangian, slopes = point.lagrangian(multipliers), probe.constraint_slopes()
+        # The objective also varies through the limits that hold it back.
+        slope = max(probe.slope(point.plain), limits.layout.dot(np.abs(multipliers), slopes))
+        curvature = probe.curvature(lagrangian, along=point.x)
+        if max(slope, curvature) < value:
+            curvature = max(curvature, probe.curvature(lagrangian))
+        slope_by_state, curvature_by_state = _through_state(point, lagrangian)
+
+        def change(share: float) -> float:
+            return share * slope + share**2 * curvature
+
+        noise = (_ROUNDING * slope_by_state + _ROUNDING**2 * curvature_by_state) / _TOL
+        variation = max(slope, curvature, noise / NEARLY_ZERO if value < noise else 0.0)
+        units = Units(probe.sizes, variation, _constraint_units(point, slopes), slopes)
+        objective = max(min(value, variation), EPSILON * value, change(_ROUNDING) / _TOL, noise)
+        if_zero = change(_ZERO) / _TOL if value <= change(_ZERO) else 0.0
+        return cls(units, objective, max(objective, if_zero))
+
+
+def first_order_units(point: Point, multipliers: Array, units: Units) -> Units:
+    """The units, with a size of one if the whole control is zero and so has none."""
+    bounds = point.model.bounds
+    if bounds.layout.any(units.control > 0):
+        return units
+    probe = Probe(point, 1.0 * bounds.is_free)
+    variation = max(probe.slope(point.plain), probe.curvature(point.lagrangian(multipliers)))
+    return replace(units, control=probe.sizes, variation=max(variation, units.variation))
+
+
+def _through_state(point: Point, lagrangian: Lagrangian) -> tuple[float, float]:
+    """The objective's slope and curvature in a change of the state by its own size. No solve."""
+    layout, u = point.model.bounds.layout, point.u
+    if not layout.any(len(u) > 0):
+        return 0.0, 0.0
+    _, by_u = lagrangian.second_partials(np.zeros_like(point.x), u)
+    return abs(layout.dot(point.sensitivity.partials.objective_u, u)), abs(layout.dot(by_u, u))
+
+
+def _constraint_units(point: Point, slopes: Array) -> Array:
+    """For each entry of c, its own limit, as far as that says anything about its variation."""
+    limits, values, partials = point.model.limits, point.constraints, point.sensitivity.partials
+    nearest = limits.nearest(values)
+    terms = np.abs(partials.constraints_x @ point.x) + np.abs(partials.constraints_u @ point.u)
+    variation = np.maximum(slopes, np.abs(values - nearest))
+    least, most = _ROUNDING / _TOL * slopes, np.maximum(variation, _TOL * np.abs(nearest))
+    own = np.clip(np.abs(nearest), least, most)
+    # A limit that is a Function or a Constant has gone into c, and left a limit of zero. Where the
+    # constraint is active, its other terms are as large as that limit.
+    is_moved = limits.is_free & (limits.fields is not None)
+    moved = np.clip(np.maximum(terms, np.abs(values)), NEARLY_ZERO * variation, variation)
+    of_zero = np.maximum(np.where(is_moved, moved, variation), _ROUNDING / _TOL * terms)
+    units = np.where(np.abs(nearest) > _ROUNDING * slopes, own, of_zero)
+    return np.where(units > 0, units, 1.0)

@@ -1,0 +1,42 @@
+"""The test that UNBOUNDED stands for: the objective falls all along a feasible ray."""
+
+import numpy as np
+
+from pdeopt.core.errors import StateSolveError
+from pdeopt.core.point import Point
+from pdeopt.core.probe import Probe
+from pdeopt.linalg.layout import Array
+
+HORIZON = 1e60  # No quantity is this large, in any units.
+_STRIDE = 1e3
+_ANGLE = 1e-9  # By which the ray may miss a constraint that runs beside it.
+
+
+def is_unbounded(point: Point, direction: Array, allowed: Array) -> bool:
+    """Follow a ray to the horizon, at a state solve for every three digits. Collective.
+
+    Args:
+        point: Where it begins, on a model in the user's units.
+        direction: Where it heads.
+        allowed: The violation that each constraint may have at the point.
+    """
+    bounds, limits = point.model.bounds, point.model.limits
+    if limits.layout.any(np.abs(limits.violation(point.constraints)) > allowed):
+        return False
+    if not (size := bounds.layout.max(np.abs(direction))):
+        return False
+    slopes = Probe(point, bounds.sizes(direction, bounds.is_free)).constraint_slopes()
+    last, length = point, 1.0
+    while last.objective > -(HORIZON**2) and length * size < HORIZON:
+        try:
+            with np.errstate(all="ignore"):
+                trial = last.moved_to(bounds.project(point.x + length * direction))
+        except StateSolveError:
+            return False
+        violation = np.abs(limits.violation(trial.constraints))
+        if limits.layout.any(violation > allowed + _ANGLE * length * slopes):
+            return False
+        if trial.objective >= last.objective:
+            return False
+        last, length = trial, _STRIDE * length
+    return True
