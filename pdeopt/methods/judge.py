@@ -1,5 +1,6 @@
 """When to put an iterate to the tests of `core.verdict`, and what follows from them."""
 
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -65,12 +66,12 @@ class Judge:
         self._measured_at: Array | None = None
         self._goal = self._goal_at_start = tol  # For the screen, in those units and in the model's.
         self._patience, self._wait = _PATIENCE, np.inf
-        self._last_objective = 0.0
+        self._recent: deque[float] = deque(maxlen=4)  # The sizes of the last objectives.
         self.examination: Examination | None = None
 
     def design(self, iterate: Iterate, *, is_last: bool = False) -> Design:
         """Judge an iterate. A method's estimate can only say "not yet", if a solve can check it."""
-        model, known = self._model, self.examination
+        known = self.examination
         if not iterate.determines_state:
             assert iterate.estimate is not None
             is_final = iterate.may_be_final and iterate.estimate.meet(self._tol)
@@ -78,20 +79,19 @@ class Judge:
             return self._screened(iterate, iterate.estimate, Status.CONVERGED if is_final else None)
         if not (known and known.iterate is iterate):
             self.examination, self._wait = None, self._wait - 1
+            self._recent.append(abs(iterate.point.objective))
             residuals = iterate.estimate or kkt_residuals(
                 iterate.point, iterate.multipliers, self._units
             )
             if not (is_last or self._is_due(iterate, residuals)):
-                self._last_objective = model.value(iterate.point.objective)
                 return self._screened(iterate, residuals, None)
             known = self.examination = self._examine(iterate, is_last)
 
         point, found, verdict = known.point, known.optimality, known.verdict
         # An objective that counts as zero may yet have digits to gain, while it falls this fast.
-        is_falling = abs(point.objective) < abs(self._last_objective) / 4
+        is_falling = self._recent[-1] < self._recent[0] / 2
         if verdict is Status.CONVERGED and found.is_only_zero and is_falling and not is_last:
             verdict = None
-        self._last_objective = point.objective
         return Design(
             point.x,
             point.u,

@@ -53,7 +53,7 @@ class Optimality:
 def optimality(point: Point, multipliers: Array, tol: float) -> Optimality:
     """Test a point of a model in the user's units, with a method's multipliers. Collective."""
     scales = Scales.at(point, multipliers)
-    units, tried = first_order_units(point, multipliers, scales.units), []
+    units, tried = first_order_units(point, scales.units), []
     for candidate in _candidates(point, multipliers, units):
         found = Optimality(kkt_residuals(point, candidate, units), candidate, units)
         if found.residuals.meet(tol):

@@ -36,13 +36,13 @@ class Scales:
         """Measure them, in a few linear solves."""
         bounds, limits, value = point.model.bounds, point.model.limits, abs(point.objective)
         probe = Probe(point, bounds.sizes(point.x, bounds.is_free) * bounds.is_free)
-        lagrangian, slopes = point.lagrangian(multipliers), probe.constraint_slopes()
-        # The objective also varies through the limits that hold it back.
-        slope = max(probe.slope(point.plain), limits.layout.dot(np.abs(multipliers), slopes))
-        curvature = probe.curvature(lagrangian, along=point.x)
-        if max(slope, curvature) < value:
-            curvature = max(curvature, probe.curvature(lagrangian))
-        slope_by_state, curvature_by_state = _through_state(point, lagrangian)
+        slopes, (slope, curvature) = probe.constraint_slopes(), _variation(probe, point.plain)
+        # Multipliers can be huge and cancel, so they set the scale only where nothing else does:
+        # for the least of a maximum, say, when that is zero.
+        if not (slope or curvature) and limits.layout.any(multipliers != 0):
+            slope = limits.layout.dot(np.abs(multipliers), slopes)
+            _, curvature = _variation(probe, point.lagrangian(multipliers))
+        slope_by_state, curvature_by_state = _through_state(point)
 
         def change(share: float) -> float:
             return share * slope + share**2 * curvature
@@ -55,22 +55,30 @@ class Scales:
         return cls(units, objective, max(objective, if_zero))
 
 
-def first_order_units(point: Point, multipliers: Array, units: Units) -> Units:
+def first_order_units(point: Point, units: Units) -> Units:
     """The units, with a size of one if the whole control is zero and so has none."""
     bounds = point.model.bounds
     if bounds.layout.any(units.control > 0):
         return units
     probe = Probe(point, 1.0 * bounds.is_free)
-    variation = max(probe.slope(point.plain), probe.curvature(point.lagrangian(multipliers)))
-    return replace(units, control=probe.sizes, variation=max(variation, units.variation))
+    variation = max(*_variation(probe, point.plain), units.variation)
+    return replace(units, control=probe.sizes, variation=variation)
 
 
-def _through_state(point: Point, lagrangian: Lagrangian) -> tuple[float, float]:
+def _variation(probe: Probe, function: Lagrangian) -> tuple[float, float]:
+    """The slope and the curvature. A second direction is tried if they are small."""
+    slope, curvature = probe.slope(function), probe.curvature(function, along=probe.point.x)
+    if max(slope, curvature) <= abs(probe.point.objective):
+        curvature = max(curvature, probe.curvature(function))
+    return slope, curvature
+
+
+def _through_state(point: Point) -> tuple[float, float]:
     """The objective's slope and curvature in a change of the state by its own size. No solve."""
     layout, u = point.model.bounds.layout, point.u
     if not layout.any(len(u) > 0):
         return 0.0, 0.0
-    _, by_u = lagrangian.second_partials(np.zeros_like(point.x), u)
+    _, by_u = point.plain.second_partials(np.zeros_like(point.x), u)
     return abs(layout.dot(point.sensitivity.partials.objective_u, u)), abs(layout.dot(by_u, u))
 
 
