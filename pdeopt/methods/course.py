@@ -13,16 +13,15 @@ from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units
 from pdeopt.core.verdict.unbounded import HORIZON, is_unbounded
 from pdeopt.methods.ending import Ending
-from pdeopt.methods.judge import Design, Examination, Judge
+from pdeopt.methods.judge import Design, Judge
 from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Method, OutOfIterations, Stalled
-from pdeopt.methods.restart import Start, grown, has_outgrown, refined
+from pdeopt.methods.restart import Refinement, Start, grown, has_outgrown
 from pdeopt.methods.result import Status
 
 type Row = tuple[Design, Mapping[str, float]]
 
 _SUSPECT = 1e3  # The growth of the control from which it may be running away.
-_MOST_IDLE_RESTARTS = 2
 
 
 class Unresolved(Stalled):
@@ -42,7 +41,7 @@ class Course:
         self._design = Design(x, memory.recall("state:u"), model.limits.layout.zeros())
         self._latest: tuple[Judge, Iterate] | None = None
         self._first_sizes = memory.recall("first:x")
-        self._idle_restarts = 0
+        self._refinement = Refinement(tol)
 
     def designs(self) -> Generator[Row]:
         """The start and every accepted point, each with the method's own figures.
@@ -103,7 +102,7 @@ class Course:
             point = Point(scaled, memory.recall("scaled:x"), point.u)
         memory.note({"start:x": origin, "first:x": self._first_sizes})
 
-        least_error, iterate = np.inf, None
+        iterate = None
         try:
             with closing(self._method.iterates(point, self._tol, memory)) as iterates:
                 for given in iterates:
@@ -124,10 +123,9 @@ class Course:
                     if seen := judge.examination:
                         if seen.optimality.doubt and seen.optimality.residuals.meet(self._tol):
                             raise Unresolved(seen.optimality.doubt)
-                        error = seen.optimality.residuals.error
-                        is_stuck = seen.optimality.newton is not None and error > least_error / 2
-                        least_error = min(least_error, error)
-                        following = following or self._refined(scaled, seen, is_stuck=is_stuck)
+                        following = following or self._refinement.after(
+                            scaled, seen, has_stalled=False
+                        )
                     if following:
                         return following
         except (Unresolved, OutOfIterations):
@@ -135,7 +133,7 @@ class Course:
         except (Stalled, StateSolveError):
             if iterate is None or self.last_design().verdict or judge.examination is None:
                 raise
-            if following := self._refined(scaled, judge.examination, is_stuck=True):
+            if following := self._refinement.after(scaled, judge.examination, has_stalled=True):
                 return following
             raise
         raise AssertionError("A method's iterates end only by an exception.")
@@ -143,20 +141,6 @@ class Course:
     def _solved(self, design: Design) -> Point:
         assert design.u is not None
         return (Point.solve if self._method.needs_state else Point)(self._model, design.x, design.u)
-
-    def _refined(self, scaled: ScaledModel, seen: Examination, *, is_stuck: bool) -> Start | None:
-        """A start in better units, unless the last few have led nowhere."""
-        if self._idle_restarts >= _MOST_IDLE_RESTARTS or seen.optimality.holds(self._tol):
-            return None
-        start = refined(scaled, seen, self._tol, is_stuck=is_stuck)
-        if start:
-            has_moved = scaled.bounds.metric.norm(seen.iterate.point.x - scaled.start) > 1e-3
-            self._idle_restarts = (
-                0
-                if has_moved and not is_stuck
-                else self._idle_restarts + (0.25 if has_moved else 1)
-            )
-        return start
 
     def _runs_away(self, design: Design, following: Start | None, origin: np.ndarray) -> bool:
         """Whether the fields that have just grown point along a ray without an end."""

@@ -72,7 +72,7 @@ class Ipopt(Method):
                 "matrices. From products alone, these can: homotopy, auglag, sqp, rsnk."
             )
         comm, problem = start.model.bounds.layout.comm, GatheredProblem(start)
-        options, duals = {**_DEFAULTS, "tol": 1e-5 * tol, **self.options}, []
+        options, duals = {**_DEFAULTS, **_pushes(start), "tol": 1e-5 * tol, **self.options}, []
         if memory.recall("mu") is not None:
             options |= _WARM | {"mu_init": memory.recall("mu")}
             duals = problem.whole_duals(*map(memory.recall, _DUALS))
@@ -102,6 +102,13 @@ class Ipopt(Method):
                         solver.reply(None)
         finally:
             solver.stop()
+
+
+def _pushes(start: Point) -> dict[str, float]:
+    """Ipopt moves a start off a limit by a share of that limit, which may be many units."""
+    largest = start.model.bounds.layout.max
+    sizes = {"bound_push": start.x, "slack_bound_push": start.constraints}
+    return {name: 0.01 / largest(np.abs(values) / 100, 1.0) for name, values in sizes.items()}
 
 
 class _Solver:

@@ -1,7 +1,6 @@
 """When to put an iterate to the tests of `core.verdict`, and what follows from them."""
 
 from collections import deque
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,13 +11,14 @@ from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.verdict.infeasible import is_infeasible
 from pdeopt.core.verdict.optimal import Optimality, optimality
+from pdeopt.core.verdict.trial import tentatively
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.method import Iterate
 from pdeopt.methods.result import Status
 
 _SHORT = 1e-6
-_COLLAPSED = (1e-3, 1e-7)  # Shares of its unit below which an entry may be meant to be zero.
-_PATIENCE = 10  # Iterations after a failed test, at first, until the next.
+_COLLAPSED = (0.1, 1e-3, 1e-7)  # Shares of its unit below which an entry may be meant to be zero.
+_FIRST_WAIT, _PATIENCE = 50, 10  # The most iterations before an examination, and between two.
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Judge:
         self._units = replace(model.units)  # A copy, which a Memory may write to.
         self._measured_at: Array | None = None
         self._goal = self._goal_at_start = tol  # For the screen, in those units and in the model's.
-        self._patience, self._wait = _PATIENCE, np.inf
+        self._patience, self._wait = _PATIENCE, _FIRST_WAIT
         self._recent: deque[float] = deque(maxlen=4)  # The sizes of the last objectives.
         self.examination: Examination | None = None
 
@@ -128,11 +128,11 @@ class Judge:
     def _is_due(self, iterate: Iterate, residuals: Residuals) -> bool:
         """An examination takes solves, so it waits until it could change something."""
         point, units = iterate.point, self._model.units
-        if not iterate.may_be_final:
-            return False
         if self._wait <= 0:
             self._patience *= 2
             return True
+        if not iterate.may_be_final:
+            return False
         if iterate.estimate is not None:
             return residuals.meet(10 * self._goal_at_start)
         since = self._model.start if self._measured_at is None else self._measured_at
@@ -178,11 +178,14 @@ class Judge:
         """
         bounds, x = point.model.bounds, point.x
         sizes = self._model.bounds.sizes(iterate.point.x, bounds.is_free)
+        ceiling = point.objective + 100 * self._tol * self._model.original_units.variation
         for share in _COLLAPSED:
             tried, x = x, bounds.project(np.where(sizes < share, 0.0, point.x))
             if bounds.layout.any(x != tried) and bounds.layout.any(x != point.x):
-                with suppress(StateSolveError), np.errstate(all="ignore"):
+                with tentatively():
                     rounded = point.moved_to(x)
+                    if rounded.objective > ceiling:
+                        continue
                     if (found := optimality(rounded, multipliers, self._tol)).holds(self._tol):
                         return Examination(iterate, rounded, found, Status.CONVERGED)
         return None

@@ -5,6 +5,7 @@ control has outgrown its units, and when the test of optimality shows that they 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,12 +14,15 @@ from pdeopt.core.coupling.units import starting_units
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units
+from pdeopt.core.verdict.newton import newton_step
 from pdeopt.linalg.layout import EPSILON, Array
 from pdeopt.methods.judge import Examination
 
 _OUTGROWN = 10.0
 _COARSE = 1e-4  # The share of its unit that the objective's variation may shrink to.
 _OTHER = 30.0  # Units differ if one is this many times the other.
+_MOST_IDLE = 1  # Restarts in a row that have gained nothing.
+_PRODUCTS = 20
 _STEP = 0.1  # Newton's step, in units that are chosen to suit it.
 
 
@@ -48,39 +52,66 @@ def grown(point: Point, earlier: Units) -> Start:
     return Start.at(point, np.maximum(earlier.control, bounds.sizes(point.x, bounds.is_free)))
 
 
-def refined(model: ScaledModel, seen: Examination, tol: float, *, is_stuck: bool) -> Start | None:
-    """A start in units that suit a failed examination, if they differ much. Collective.
+class Refinement:
+    """Finds units that suit a failed examination better, while that leads somewhere. Collective."""
 
-    Args:
-        model: In the present units.
-        seen: The examination.
-        tol: The tolerance.
-        is_stuck: Whether the method has ceased to make progress.
-    """
-    found, present = seen.optimality, model.original_units
-    if found.residuals.decrement > tol:
-        start = _around_newton_step(seen, present)
-        if start and (is_stuck or _is_much(model, start.units.control / present.control)):
-            return start if _differ(model, start.units) else None
-    if not (is_stuck or 0 < found.units.variation < _COARSE * present.variation):
+    def __init__(self, tol: float) -> None:
+        self._tol, self._idle = tol, 0
+        self._least_error = self._least_objective = np.inf  # Where the method has started again.
+        self._errors: list[float] = []  # Those since the last time.
+
+    def after(self, model: ScaledModel, seen: Examination, *, has_stalled: bool) -> Start | None:
+        """A start in such units, if they differ much from the model's."""
+        found, objective = seen.optimality, seen.point.objective
+        error = found.residuals.error
+        has_gained = objective < self._least_objective - self._tol * abs(objective)
+        idle = 0 if has_gained or error < self._least_error / 2 else self._idle + 1
+        is_slow = error > min(self._errors, default=np.inf) / 2
+        self._errors.append(error)
+        if found.holds(self._tol) or idle > _MOST_IDLE:
+            return None
+        start = self._start(model, seen, has_stalled, is_slow)
+        if start:
+            self._idle, self._errors = idle, []
+            self._least_error = min(self._least_error, error)
+            self._least_objective = min(self._least_objective, objective)
+        return start
+
+    def _start(
+        self, model: ScaledModel, seen: Examination, has_stalled: bool, is_slow: bool
+    ) -> Start | None:
+        found, present = seen.optimality, model.original_units
+        if found.residuals.decrement > self._tol and (start := _around_newton_step(model, seen)):
+            is_wider = _is_much(model, start.units.control / present.control)
+            if is_wider or ((has_stalled or is_slow) and _differ(model, start.units)):
+                return start
+        if 0 < found.units.variation < _COARSE * present.variation:
+            start = Start.at(seen.point)
+            if start.units.variation < _COARSE**0.5 * present.variation:
+                return start
+        # Beside a far larger variation, the method cannot see what is left of the objective.
+        is_dwarfed = abs(seen.point.objective) < _COARSE * found.units.variation
+        if has_stalled or (is_slow and is_dwarfed and found.residuals.infeasibility < _STEP):
+            starts = partial(Start.at, seen.point), partial(_around_newton_step, model, seen)
+            for make in starts if has_stalled and not is_dwarfed else reversed(starts):
+                if (start := make()) and _differ(model, start.units):
+                    return start
         return None
-    start = Start.at(seen.point)
-    if is_stuck:
-        return start if _differ(model, start.units) else None
-    return start if start.units.variation < _COARSE**0.5 * present.variation else None
 
 
-def _around_newton_step(seen: Examination, present: Units) -> Start | None:
+def _around_newton_step(model: ScaledModel, seen: Examination) -> Start | None:
     """Units in which that step is of a fair length: finer or coarser than the control's size."""
-    bounds, newton = seen.point.model.bounds, seen.optimality.newton
-    assert newton is not None
-    free, own = bounds.is_free, seen.optimality.units.control
+    point, found, bounds = seen.point, seen.optimality, seen.point.model.bounds
+    free, own = bounds.is_free, found.units.control
+    newton = found.newton or newton_step(
+        point, found.multipliers, own, goal=0.0, products=_PRODUCTS
+    )
     steps = bounds.sizes(newton.step, free) / _STEP
     length = bounds.layout.max(steps[free] / newton.sizes[free])
-    if length < 100 * EPSILON:
+    if length < 1e3 * EPSILON:
         return None
     sizes = np.minimum(length * newton.sizes, np.maximum(own, steps))
-    return Start.at(seen.point, np.where(free & (sizes > 0), sizes, present.control))
+    return Start.at(point, np.where(free & (sizes > 0), sizes, model.original_units.control))
 
 
 def _differ(model: ScaledModel, units: Units) -> bool:

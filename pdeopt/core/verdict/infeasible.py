@@ -1,15 +1,14 @@
 """The test that INFEASIBLE stands for: the point minimises a weighted sum of squared violations."""
 
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
-from pdeopt.core.errors import StateSolveError
 from pdeopt.core.optimality import DENT, first_order_gain
 from pdeopt.core.point import Point
 from pdeopt.core.units import Units
 from pdeopt.core.verdict.newton import STIFF, NewtonModel, balanced_sizes
+from pdeopt.core.verdict.trial import tentatively
 from pdeopt.linalg.krylov import Stop
 from pdeopt.linalg.layout import Array
 
@@ -28,7 +27,9 @@ def is_infeasible(point: Point, weights: Array, units: Units) -> bool:
     bounds, limits, values = point.model.bounds, point.model.limits, point.constraints
     gaps = limits.gaps(values, weights)
     weights = np.where(gaps < np.inf, weights, 0.0)
-    if (total := limits.layout.dot(weights, limits.violation(values))) <= 0:
+    # A limit that has room to spare counts against the violations.
+    pressed = np.where(weights == 0, values, np.where(weights > 0, limits.upper, limits.lower))
+    if (total := limits.layout.dot(weights, values - pressed)) <= 0:
         return False
     weights = weights / total
     function = point.lagrangian(weights, weight=0.0)
@@ -60,7 +61,7 @@ def _has_dent(point: Point, stiffness: Array, direction: Array) -> bool:
         return limits.layout.dot(stiffness, limits.violation(at.constraints) ** 2)
 
     for length in _LENGTHS:
-        with suppress(StateSolveError):
+        with tentatively():
             trial = point.moved_to(bounds.project(point.x + length * direction))
             if squares(trial) < (1 - DENT) * squares(point):
                 return True

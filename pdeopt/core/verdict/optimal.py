@@ -6,18 +6,17 @@ and where it is too long for its model to be believed, the problem itself is ask
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdeopt.core.errors import StateSolveError
 from pdeopt.core.optimality import Residuals, first_order_gain, kkt_residuals, share_of
 from pdeopt.core.point import Point
 from pdeopt.core.units import NEARLY_ZERO, Units
 from pdeopt.core.verdict.newton import NewtonStep, newton_step
 from pdeopt.core.verdict.plateau import is_on_plateau
 from pdeopt.core.verdict.scales import Scales, first_order_units
+from pdeopt.core.verdict.trial import tentatively
 from pdeopt.linalg.layout import Array
 
 _PRODUCTS, _PRODUCTS_IF_STIFF = 8, 50
@@ -119,7 +118,7 @@ def _step_to_gain(
 def _real_gain(point: Point, found: Optimality, newton: NewtonStep, step: Array) -> float:
     """What a step gains on the problem itself, after paying for any violation. It takes a solve."""
     bounds, limits, dot = point.model.bounds, point.model.limits, point.model.bounds.layout.dot
-    with suppress(StateSolveError):
+    with tentatively():
         trial = point.moved_to(bounds.project(point.x + step))
         step = trial.x - point.x
         length = bounds.layout.max(np.abs(step) / np.where(newton.sizes > 0, newton.sizes, 1.0))

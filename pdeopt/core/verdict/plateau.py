@@ -1,11 +1,9 @@
 """Where the gradient is exactly zero, tell a minimum from a plateau by values alone."""
 
-from contextlib import suppress
-
 import numpy as np
 
-from pdeopt.core.errors import StateSolveError
 from pdeopt.core.point import Point
+from pdeopt.core.verdict.trial import tentatively
 from pdeopt.linalg.layout import EPSILON, Array
 
 _NEAR, _FAR = (1e-6, 1e-3, 0.1), (0.25, 0.5, 0.9, 10.0)  # Shares of the control's size.
@@ -40,7 +38,7 @@ def _first_change(point: Point, direction: Array, lengths: tuple[float, ...]) ->
         x = bounds.project(point.x + length * direction)
         if not bounds.layout.any(x != point.x):
             return np.inf
-        with suppress(StateSolveError), np.errstate(all="ignore"):
+        with tentatively():
             trial = point.moved_to(x)
             if limits.layout.any(np.abs(limits.violation(trial.constraints)) > violation):
                 return np.inf

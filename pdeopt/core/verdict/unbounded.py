@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pdeopt.core.errors import StateSolveError
 from pdeopt.core.point import Point
 from pdeopt.core.probe import Probe
+from pdeopt.core.verdict.trial import tentatively
 from pdeopt.linalg.layout import Array
 
 HORIZON = 1e60  # No quantity is this large, in any units.
@@ -28,11 +28,9 @@ def is_unbounded(point: Point, direction: Array, allowed: Array) -> bool:
     slopes = Probe(point, bounds.sizes(direction, bounds.is_free)).constraint_slopes()
     last, length = point, 1.0
     while last.objective > -(HORIZON**2) and length * size < HORIZON:
-        try:
-            with np.errstate(all="ignore"):
-                trial = last.moved_to(bounds.project(point.x + length * direction))
-        except StateSolveError:
-            return False
+        trial = last
+        with tentatively():
+            trial = last.moved_to(bounds.project(point.x + length * direction))
         violation = np.abs(limits.violation(trial.constraints))
         if limits.layout.any(violation > allowed + _ANGLE * length * slopes):
             return False
