@@ -5,6 +5,7 @@ spoils the derivatives at the end of a run.
 """
 
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _FIRST_STEP = EPSILON ** (1 / 3)
 _ACCURATE = 1e-9
 _RUNG, _LEAP = 30.0, 1e4  # Ratios of two steps: in a search, and where nothing was seen.
 _MOST_RUNGS = 12
+_WIDER = 4.0  # A second difference is best at a longer step.
 
 
 class Differences:
@@ -67,60 +69,95 @@ class Differences:
 
 
 class Estimate(NamedTuple):
-    """Derivatives, and bounds on their errors."""
+    """Derivatives, with bounds on their errors and the steps that gave them."""
 
     values: Array
     errors: Array
+    steps: Array
 
 
 def jacobian_by_differences(function: Apply, x: Array, bounds: Box) -> Estimate:
     """A dense Jacobian on one rank, from values within the bounds."""
     here = function(x)
-    values, errors = np.zeros((2, len(here), len(x)))
+    columns = np.zeros((3, len(here), len(x)))
     for entry in np.flatnonzero(bounds.is_free):
-        values[:, entry], errors[:, entry] = _column(function, x, here, bounds, entry)
-    return Estimate(values, errors)
+        columns[..., entry] = _best_column(function, x, here, bounds, entry)
+    return Estimate(*columns)
 
 
-def _column(function: Apply, x: Array, here: Array, bounds: Box, entry: int) -> Estimate:
+def hessian_by_differences(function: Apply, x: Array, bounds: Box) -> Array:
+    """That of a function with one value, at the steps that suit its gradient."""
+    lengths = np.abs(jacobian_by_differences(function, x, bounds).steps[0])
+    steps = (x + bounds.inward(x, 2 * _WIDER * lengths) / 2) - x
+    moves, hessian = np.diag(steps), np.zeros((len(x), len(x)))
+    here, *once = (function(bounds.project(x + move))[0] for move in (0 * x, *moves))
+    for i, j in combinations_with_replacement(np.flatnonzero(steps), 2):
+        change = function(bounds.project(x + moves[i] + moves[j]))[0] - once[i] - once[j] + here
+        if abs(change) > 8 * EPSILON * abs(here):
+            hessian[i, j] = hessian[j, i] = change / steps[i] / steps[j]
+    return hessian
+
+
+def _best_column(function: Apply, x: Array, here: Array, bounds: Box, entry: int) -> Estimate:
     """Seek the step at which rounding and truncation together are least, for each row.
 
     The idea is that of Gill, Murray, Saunders and Wright, "Computing forward-difference intervals
-    for numerical optimization". Three values give a third-order formula, and an error estimate.
+    for numerical optimization". A row that no step changes has the derivative zero.
     """
-    size, longest = abs(x[entry]), max(np.abs(x).max(), 1.0)
-    length, heading = _FIRST_STEP * (size or 1.0), 0
-    best, is_seen = Estimate(0 * here, np.full_like(here, np.inf)), np.zeros(len(here), bool)
+    longest = max(np.abs(x).max(), 1.0) / 3
+    length, heading = _FIRST_STEP * (abs(x[entry]) or 1.0), 0
+    best, is_seen = (
+        Estimate(0 * here, np.full_like(here, np.inf), 0 * here),
+        np.zeros(len(here), bool),
+    )
     for _ in range(_MOST_RUNGS):
-        step = np.zeros_like(x)
-        step[entry] = bounds.inward(x, np.full_like(x, 3 * length))[entry] / 3
-        if not (h := (x + step)[entry] - x[entry]):
+        stencil = _Stencil(function, x, here, bounds, entry, length)
+        if not stencil.step or (heading > 0 and not stencil.is_finite):
             break
-        step[entry] = h
-        samples = [here, *(function(bounds.project(x + n * step)) for n in (1, 2, 3))]
-        if heading > 0 and not np.isfinite(samples).all():
-            break
-        with np.errstate(invalid="ignore"):
-            first, second, third = (np.diff(samples, n, axis=0)[0] for n in (1, 2, 3))
-            slope = (first - second / 2 + third / 3) / h
-            rounding = 2 * EPSILON * np.abs(samples).max(axis=0) / abs(h)
-            truncation = np.abs(third / (3 * h))
-        error = rounding + truncation
-        is_seen |= np.any(np.array(samples) != here, axis=0)
-        # No change says little about the slope, until a longer step has shown none either.
-        is_better = ~(error >= best.errors) | ~is_seen | (best.errors == 0)
-        has_gained = np.any(is_better & ~(error > best.errors / 2)) or not np.isfinite(error).all()
-        is_better |= np.isnan(best.errors)
-        best = Estimate(*np.where(is_better, (slope, error), best))
+        found, errors = stencil.estimate, np.where(is_seen, best.errors, np.inf)
+        has_gained = np.any(found.errors < errors / 2) or not stencil.is_finite
+        best = Estimate(*np.where(found.errors <= errors, found, best))
+        is_seen = is_seen | stencil.is_seen
 
-        is_rough = is_seen & ~(
-            best.errors <= _ACCURATE * (np.abs(slope) + np.abs(second / h) * 1e3)
+        is_rough = is_seen & (best.errors > _ACCURATE * stencil.scale)
+        is_hidden = not is_seen.any() or (
+            not is_seen.all() and _RUNG * length < _FIRST_STEP * longest
         )
-        is_hidden = ~is_seen & (length < _FIRST_STEP * longest / _RUNG or not is_seen.any())
-        if not (is_hidden.any() or (is_rough.any() and has_gained)):
+        if not (is_hidden or (is_rough.any() and has_gained)):
             break
-        heading = heading or (-1 if np.any(is_rough & ~(truncation <= 2 * rounding)) else 1)
-        if heading > 0 and (3 * length >= longest or abs(h) < length / 2):
+        heading = heading or (-1 if np.any(is_rough & stencil.is_too_long) else 1)
+        if heading > 0 and (length >= longest or abs(stencil.step) < length / 2):
             break
-        length = min(length * (_RUNG if is_seen.all() else _LEAP) ** heading, longest / 3)
-    return Estimate(best.values, np.where(is_seen, best.errors, 0.0))
+        length = min(length * (_LEAP if is_hidden else _RUNG) ** heading, longest)
+    return best._replace(errors=np.where(is_seen, best.errors, 0.0))
+
+
+class _Stencil:
+    """Three equal steps to one side: a third-order formula, and an estimate of its error.
+
+    Attributes:
+        scale: What that error should be small beside: the slope, or its change over many steps.
+    """
+
+    def __init__(
+        self, function: Apply, x: Array, here: Array, bounds: Box, entry: int, length: float
+    ) -> None:
+        axis = np.arange(len(x)) == entry
+        self.step = step = (x + bounds.inward(x, 3 * length * axis) / 3)[entry] - x[entry]
+        if not step:
+            return
+        values = np.array(
+            [here, *(function(bounds.project(x + n * step * axis)) for n in (1, 2, 3))]
+        )
+        self.is_finite, self.is_seen = np.isfinite(values).all(), np.any(values != here, axis=0)
+        with np.errstate(invalid="ignore"):
+            first, second, third = (np.diff(values, n, axis=0)[0] / step for n in (1, 2, 3))
+            slope = first - second / 2 + third / 3
+            rounding, truncation = (
+                2 * EPSILON * np.abs(values).max(axis=0) / abs(step),
+                abs(third) / 3,
+            )
+        errors = np.nan_to_num(rounding + truncation, nan=np.inf, posinf=np.inf)
+        self.estimate = Estimate(slope, errors, np.full_like(here, step))
+        self.scale = np.nan_to_num(np.abs(slope) + 1e3 * np.abs(second), posinf=0.0)
+        self.is_too_long = ~(truncation <= 2 * rounding) | (errors == np.inf)

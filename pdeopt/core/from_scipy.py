@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from pdeopt.core.differences import Differences, jacobian_by_differences
+from pdeopt.core.differences import Differences, hessian_by_differences, jacobian_by_differences
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Hessian, Linearization, Model
 from pdeopt.linalg.layout import EPSILON, Apply, Array
@@ -171,6 +171,8 @@ class _SciPyModel(Model):
     def _weighted_hessian(self, function: _Function, weights: Array, x: Array) -> Matrix:
         if function.hessian is not None:
             return _matrix(function.hessian(x.copy(), weights))
+        if function.jacobian is None and len(x) <= _SMALL:
+            return hessian_by_differences(lambda x: weights[None] @ function(x), x, self.bounds)
 
         def gradient(x: Array, u: Array) -> tuple[Array, Array]:
             return self._jacobian(function, len(weights), x).T @ weights, u

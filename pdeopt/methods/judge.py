@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
+from pdeopt.core.multipliers import least_squares_multipliers
 from pdeopt.core.optimality import Residuals, kkt_residuals, suggests_infeasibility
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
@@ -158,7 +159,7 @@ class Judge:
         if iterate.may_be_final:
             if found.holds(tol):
                 return Examination(iterate, point, found, Status.CONVERGED)
-            if rounded := self._rounded(iterate, point, multipliers):
+            if rounded := self._rounded(iterate, point):
                 return rounded
         if found.residuals.infeasibility > tol and (iterate.may_be_final or is_last):
             # Least squares in the method's units is what a restoration phase minimises.
@@ -171,14 +172,14 @@ class Judge:
                 return Examination(iterate, point, found, Status.INFEASIBLE)
         return Examination(iterate, point, found, None)
 
-    def _rounded(self, iterate: Iterate, point: Point, multipliers: Array) -> Examination | None:
+    def _rounded(self, iterate: Iterate, point: Point) -> Examination | None:
         """The point with its vanishing entries set to zero, if that is optimal.
 
         Nothing near zero is small beside itself, so no iterate on the way there could pass.
         """
-        bounds, x = point.model.bounds, point.x
-        sizes = self._model.bounds.sizes(iterate.point.x, bounds.is_free)
-        ceiling = point.objective + 100 * self._tol * self._model.original_units.variation
+        model, bounds, x = self._model, point.model.bounds, point.x
+        sizes = model.bounds.sizes(iterate.point.x, bounds.is_free)
+        ceiling = point.objective + 100 * self._tol * model.original_units.variation
         for share in _COLLAPSED:
             tried, x = x, bounds.project(np.where(sizes < share, 0.0, point.x))
             if bounds.layout.any(x != tried) and bounds.layout.any(x != point.x):
@@ -186,6 +187,10 @@ class Judge:
                     rounded = point.moved_to(x)
                     if rounded.objective > ceiling:
                         continue
+                    scaled = model.scale_point(rounded)
+                    multipliers = model.multipliers(
+                        least_squares_multipliers(scaled, iterate.multipliers)
+                    )
                     if (found := optimality(rounded, multipliers, self._tol)).holds(self._tol):
                         return Examination(iterate, rounded, found, Status.CONVERGED)
         return None
