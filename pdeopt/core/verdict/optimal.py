@@ -21,7 +21,6 @@ from pdeopt.linalg.layout import Array
 
 _PRODUCTS, _PRODUCTS_IF_STIFF = 8, 50
 _NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
-_ANGLE = 1e-2  # By which a trial step may miss the tangent of a constraint.
 
 
 @dataclass(frozen=True)
@@ -87,10 +86,13 @@ def _with_newton_step(point: Point, found: Optimality, scales: Scales, tol: floa
     has_size = sizes > 0
     stride = bounds.layout.max(moved[has_size] / sizes[has_size], 1.0)
     is_new = bounds.layout.any(moved[~has_size] > NEARLY_ZERO * newton.sizes[~has_size])
-    gain = 0.0 if is_new else newton.gain / stride
+    gain = 0.0 if is_new or not bounds.layout.any(has_size) else newton.gain / stride
     if gain <= enough and (newton.onward is not None or newton.gain > enough):
         step = _step_to_gain(point, multipliers, newton, 4 * enough)
-        if step is not None and (real := _real_gain(point, found, newton, step)) > enough:
+        if (
+            step is not None
+            and (real := _real_gain(point, multipliers, newton.slopes, step)) > enough
+        ):
             gain = max(real, newton.gain)
             newton = newton if newton.gain > real else replace(newton, step=step)
 
@@ -115,20 +117,26 @@ def _step_to_gain(
     return step if abs(dot(lagrangian.hessian(step), step)) <= gain else None
 
 
-def _real_gain(point: Point, found: Optimality, newton: NewtonStep, step: Array) -> float:
-    """What a step gains on the problem itself, after paying for any violation. It takes a solve."""
+def _real_gain(point: Point, multipliers: Array, slopes: Array, step: Array) -> float:
+    """What a step gains on the problem itself, at a state solve.
+
+    It pays twice the multiplier for crossing an active limit, and may cross no other.
+    """
     bounds, limits, dot = point.model.bounds, point.model.limits, point.model.bounds.layout.dot
+    values = point.constraints
+    is_active = np.abs(values - limits.nearest(values)) <= NEARLY_ZERO * slopes
     with tentatively():
         trial = point.moved_to(bounds.project(point.x + step))
         step = trial.x - point.x
-        length = bounds.layout.max(np.abs(step) / np.where(newton.sizes > 0, newton.sizes, 1.0))
         before, after = (np.abs(limits.violation(each.constraints)) for each in (point, trial))
-        is_astray = limits.layout.any(after > before + _ANGLE * length * newton.slopes)
+        is_astray = limits.layout.any(~is_active & (after > before))
         if is_astray or trial.objective > point.objective + _NOISE * abs(point.objective):
             return 0.0
-        # An offset can hide the change of the value, but not that of the derivative.
+        # An offset can hide the change of a value, but not that of its derivative.
         derivative = (point.plain.derivative + trial.plain.derivative) / 2
-        price = 2 * limits.layout.dot(np.abs(found.multipliers), np.maximum(after - before, 0.0))
+        linear = is_active * multipliers * point.sensitivity.jacobian(step)
+        linear = np.where(limits.is_free, linear, np.abs(linear)).clip(0.0)
+        price = 2 * limits.layout.sum(np.maximum(linear, np.abs(multipliers) * (after - before)))
         return -dot(derivative, step) - price - _NOISE * dot(np.abs(derivative), np.abs(step))
     return 0.0
 
