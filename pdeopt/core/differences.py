@@ -114,10 +114,15 @@ def _best_column(function: Apply, x: Array, here: Array, bounds: Box, entry: int
         stencil = _Stencil(function, x, here, bounds, entry, length)
         if not stencil.step or (heading > 0 and not stencil.is_finite):
             break
-        found, errors = stencil.estimate, np.where(is_seen, best.errors, np.inf)
+        # Cancellation can hide a slope from short steps. A distant feature is no slope, though.
+        found = stencil.estimate
+        errors = np.where(
+            ~is_seen & (10 * found.errors < np.abs(found.values)), np.inf, best.errors
+        )
         has_gained = np.any(found.errors < errors / 2) or not stencil.is_finite
-        best = Estimate(*np.where(found.errors <= errors, found, best))
-        is_seen = is_seen | stencil.is_seen
+        is_better = found.errors <= errors
+        best = Estimate(*np.where(is_better, found, best))
+        is_seen = is_seen | (is_better & stencil.is_seen)
 
         is_rough = is_seen & (best.errors > _ACCURATE * stencil.scale)
         is_hidden = not is_seen.any() or (

@@ -21,9 +21,9 @@ _OUT_OF_REACH = 1e15  # In typical sizes. A method starts again in new units lon
 class ScaledModel(Model):
     """A Model whose control, objective and constraints are all of order one.
 
-    The state keeps its units, and a limit that is out of all reach is left out. Fixed entries of the
-    control and constraints without limits are scaled by zero: nothing depends on the first, and the
-    second depend on nothing.
+    The state keeps its units, and a limit that is out of all reach is left out. Fixed entries of
+    the control and constraints without limits are scaled by zero: nothing depends on the first, and
+    the second depend on nothing.
 
     Args:
         start: A point of the original.

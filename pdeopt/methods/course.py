@@ -4,32 +4,28 @@ from collections.abc import Generator, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
 
-import numpy as np
-
 from pdeopt.core.errors import NotFiniteError, StateSolveError
 from pdeopt.core.model import Model
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units
 from pdeopt.core.verdict.unbounded import HORIZON, is_unbounded
+from pdeopt.linalg.layout import Array
 from pdeopt.methods.ending import Ending
 from pdeopt.methods.judge import Design, Judge
 from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Method, OutOfIterations, Stalled
-from pdeopt.methods.restart import Refinement, Start, grown, has_outgrown
+from pdeopt.methods.restart import Refinement, Start, grown, retreat
 from pdeopt.methods.result import Status
 
 type Row = tuple[Design, Mapping[str, float]]
 
 _SUSPECT = 1e3  # The growth of the control from which it may be running away.
-
-
-class Unresolved(Stalled):
-    """The derivatives cannot show a way on, nor that there is none. The text gives the remedy."""
+_FIRST_STEPS, _MOST_RETREATS = 5, 2  # Those that may leap onto a plateau, and how often.
 
 
 class Course:
-    """Its methods are collective.
+    """Runs a method from one start after another, each in its own units. Collective.
 
     Attributes:
         memory: That of the method since its last start.
@@ -41,7 +37,7 @@ class Course:
         self._design = Design(x, memory.recall("state:u"), model.limits.layout.zeros())
         self._latest: tuple[Judge, Iterate] | None = None
         self._first_sizes = memory.recall("first:x")
-        self._refinement = Refinement(tol)
+        self._refinement, self._retreats = Refinement(tol), 0
 
     def designs(self) -> Generator[Row]:
         """The start and every accepted point, each with the method's own figures.
@@ -50,15 +46,23 @@ class Course:
             Stalled: If there is no next one.
             StateSolveError: If it has no state.
         """
-        x, u = self._design.x, self._design.u
-        make = Point.solve if u is None or self._method.needs_state else Point
-        point = make(self._model, x, u)  # type: ignore[arg-type]
+        point = self._point(self._design)
         if self.memory.is_resumed:  # The memory fills in the sizes.
-            start = Start(point, Units(x, 1.0, point.constraints, point.constraints))
+            start = Start(point, Units(point.x, 1.0, point.constraints, point.constraints))
         else:
             start = Start.at(point)
         while True:
-            start = yield from self._leg(start)
+            scaled = ScaledModel(start.point, self.memory.keeps("units", start.units))
+            judge = self.memory.keeps("judge", Judge(scaled, self._tol))
+            try:
+                start = yield from self._leg(start, scaled, judge)
+            except OutOfIterations:
+                raise
+            except (Stalled, StateSolveError):
+                seen = None if self.last_design().verdict else judge.examination
+                if not (seen and (other := self._refinement.after(scaled, seen, has_stalled=True))):
+                    raise
+                start = other
             self.memory = Memory()
 
     def last_design(self) -> Design:
@@ -75,7 +79,6 @@ class Course:
             return Ending(Status.ITERATION_LIMIT, str(reason))
         if self._latest:
             judge, iterate = self._latest
-            self.last_design()
             if judge.examination and (doubt := judge.examination.optimality.doubt):
                 return Ending(Status.STALLED, doubt)
             if isinstance(reason, Stalled) and iterate.determines_state:
@@ -90,59 +93,57 @@ class Course:
         where = "beyond the last accepted design" if self._latest else "at the start"
         return Ending(Status.STATE_FAILED, f"{what} failed {where}: {reason}")
 
-    def _leg(self, start: Start) -> Generator[Row, None, Start]:
+    def _leg(self, start: Start, scaled: ScaledModel, judge: Judge) -> Generator[Row, None, Start]:
         """The iterates in one set of units. Returns the next start."""
-        memory, units = self.memory, self.memory.keeps("units", start.units)
+        origin, first = (
+            self.memory.recall("start:x", start.point.x),
+            scaled.scale_point(start.point),
+        )
         if self._first_sizes is None:
-            self._first_sizes = units.control
-        origin, scaled = memory.recall("start:x", start.point.x), ScaledModel(start.point, units)
-        judge = memory.keeps("judge", Judge(scaled, self._tol))
-        point, was_final = scaled.scale_point(start.point), memory.recall("may_be_final")
-        if memory.is_resumed:  # Scaling back could round an entry onto its bound.
-            point = Point(scaled, memory.recall("scaled:x"), point.u)
-        memory.note({"start:x": origin, "first:x": self._first_sizes})
+            self._first_sizes = start.units.control
+        self.memory.note({"start:x": origin, "first:x": self._first_sizes})
+        with closing(self._iterates(first)) as iterates:
+            for steps, iterate in enumerate(iterates):
+                design, following = judge.design(iterate), None
+                if design.verdict is None and iterate.determines_state:
+                    may_retreat = steps <= _FIRST_STEPS and self._retreats < _MOST_RETREATS
+                    if may_retreat and (sizes := retreat(scaled, first, iterate)) is not None:
+                        self._retreats += 1
+                        return Start.at(start.point, sizes)
+                    if (sizes := grown(scaled, design.x, origin)) is not None:
+                        following = Start.at(self._point(design), sizes)
+                    if self._runs_away(design, following, origin):
+                        design = replace(design, verdict=Status.UNBOUNDED)
+                self._design, self._latest = design, (judge, iterate)
+                yield design, iterate.details
 
-        iterate = None
-        try:
-            with closing(self._method.iterates(point, self._tol, memory)) as iterates:
-                for given in iterates:
-                    iterate = given if was_final is None else replace(given, may_be_final=was_final)
-                    was_final = None
-                    memory.note({"scaled:x": iterate.point.x, "may_be_final": iterate.may_be_final})
-                    design, following = judge.design(iterate), None
-                    if design.verdict is None and iterate.determines_state:
-                        if has_outgrown(
-                            iterate.point, origin / units.control * scaled.bounds.is_free
-                        ):
-                            following = grown(self._solved(design), units)
-                        if self._runs_away(design, following, origin):
-                            design = replace(design, verdict=Status.UNBOUNDED)
-                    self._design, self._latest = design, (judge, iterate)
-                    yield design, iterate.details
-
-                    if seen := judge.examination:
-                        if seen.optimality.doubt and seen.optimality.residuals.meet(self._tol):
-                            raise Unresolved(seen.optimality.doubt)
-                        following = following or self._refinement.after(
-                            scaled, seen, has_stalled=False
-                        )
-                    if following:
-                        return following
-        except (Unresolved, OutOfIterations):
-            raise
-        except (Stalled, StateSolveError):
-            if iterate is None or self.last_design().verdict or judge.examination is None:
-                raise
-            if following := self._refinement.after(scaled, judge.examination, has_stalled=True):
-                return following
-            raise
+                if seen := judge.examination:
+                    if seen.optimality.doubt and seen.optimality.residuals.meet(self._tol):
+                        raise Stalled(seen.optimality.doubt)
+                    following = following or self._refinement.after(scaled, seen, has_stalled=False)
+                if following:
+                    return following
         raise AssertionError("A method's iterates end only by an exception.")
 
-    def _solved(self, design: Design) -> Point:
-        assert design.u is not None
-        return (Point.solve if self._method.needs_state else Point)(self._model, design.x, design.u)
+    def _iterates(self, start: Point) -> Generator[Iterate]:
+        """The method's, from a scaled start or from where its memory left off."""
+        memory, was_final = self.memory, self.memory.recall("may_be_final")
+        if memory.is_resumed:  # Scaling back could round an entry onto its bound.
+            start = Point(start.model, memory.recall("scaled:x"), start.u)
+        with closing(self._method.iterates(start, self._tol, memory)) as iterates:
+            for given in iterates:
+                iterate = given if was_final is None else replace(given, may_be_final=was_final)
+                was_final = None
+                memory.note({"scaled:x": iterate.point.x, "may_be_final": iterate.may_be_final})
+                yield iterate
 
-    def _runs_away(self, design: Design, following: Start | None, origin: np.ndarray) -> bool:
+    def _point(self, design: Design) -> Point:
+        """A design as a point for the method to start from."""
+        if design.u is None or self._method.needs_state:
+            return Point.solve(self._model, design.x, design.u)
+        return Point(self._model, design.x, design.u)
+
+    def _runs_away(self, design: Design, following: Start | None, origin: Array) -> bool:
         """Whether the fields that have just grown point along a ray without an end."""
         bounds = self._model.bounds
         is_far = following is not None and bounds.layout.any(
@@ -153,7 +154,7 @@ class Course:
         way = design.x - origin
         has_grown = bounds.sizes(way, bounds.is_free) > bounds.sizes(design.x, bounds.is_free) / 2
         with suppress(StateSolveError):
-            point = Point.solve(self._model, design.x, design.u)
-            units = (following or Start.at(point)).units
-            return is_unbounded(point, way * has_grown, self._tol * units.constraints)
+            return is_unbounded(
+                Point.solve(self._model, design.x, design.u), way * has_grown, self._tol
+            )
         return False

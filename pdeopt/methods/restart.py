@@ -1,7 +1,8 @@
 """When a method has to start again in new units, and in which.
 
 A method's margins, radii and thresholds suit values of order one. So it starts again when the
-control has outgrown its units, and when the test of optimality shows that they are far too coarse.
+control has outgrown its units, when a step has leapt onto a plateau, and when
+the test of optimality shows that they are far too coarse.
 """
 
 from dataclasses import dataclass
@@ -11,16 +12,20 @@ from typing import Self
 import numpy as np
 
 from pdeopt.core.coupling.units import starting_units
+from pdeopt.core.optimality import first_order_gain
 from pdeopt.core.point import Point
+from pdeopt.core.probe import Probe
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units
 from pdeopt.core.verdict.newton import newton_step
 from pdeopt.linalg.layout import EPSILON, Array
 from pdeopt.methods.judge import Examination
+from pdeopt.methods.method import Iterate
 
 _OUTGROWN = 10.0
 _COARSE = 1e-4  # The share of its unit that the objective's variation may shrink to.
 _OTHER = 30.0  # Units differ if one is this many times the other.
+_FLAT = 1e-2
 _MOST_IDLE = 1  # Restarts in a row that have gained nothing.
 _PRODUCTS = 20
 _STEP = 0.1  # Newton's step, in units that are chosen to suit it.
@@ -39,17 +44,35 @@ class Start:
         return cls(point, starting_units(point, control))
 
 
-def has_outgrown(point: Point, origin: Array) -> bool:
-    """Whether a scaled control has grown far beyond its unit since an origin. Collective."""
-    bounds = point.model.bounds
-    size, way = (bounds.sizes(each, bounds.is_free) for each in (point.x, point.x - origin))
-    return bounds.layout.any((size > _OUTGROWN) & (way > _OUTGROWN - 1))
+def grown(model: ScaledModel, x: Array, origin: Array) -> Array | None:
+    """New sizes for a control that has far outgrown its units since an origin. Collective."""
+    bounds, units = model.original.bounds, model.original_units.control
+    size, way = (bounds.sizes(each, bounds.is_free) for each in (x, x - origin))
+    has_outgrown = (size > _OUTGROWN * units) & (way > (_OUTGROWN - 1) * units) & bounds.is_free
+    return np.maximum(units, size) if bounds.layout.any(has_outgrown) else None
 
 
-def grown(point: Point, earlier: Units) -> Start:
-    """The start at a point of the user's model whose control has outgrown its units."""
-    bounds = point.model.bounds
-    return Start.at(point, np.maximum(earlier.control, bounds.sizes(point.x, bounds.is_free)))
+def retreat(model: ScaledModel, start: Point, iterate: Iterate) -> Array | None:
+    """Smaller sizes for the control, if the steps from a start have leapt onto a plateau.
+
+    They have if the objective varies far less around their end than it fell on the way there. A
+    minimum has curvature to show for such a fall. Collective.
+    """
+    bounds, point, estimate = model.bounds, iterate.point, iterate.estimate
+    way = point.x - start.x
+    level = _FLAT * min(start.objective - point.objective, abs(point.objective))
+    if level <= 0 or (length := bounds.metric.norm(way)) < _FLAT:
+        return None
+    if estimate and estimate.error * model.units.objective(point.objective) > level:
+        return None
+    sizes = np.maximum(*(bounds.sizes(each, bounds.is_free) for each in (point.x, way)))
+    derivative = point.lagrangian(iterate.multipliers).derivative
+    if first_order_gain(bounds, point.x, derivative, sizes) > level:  # This takes no solve.
+        return None
+    probe = Probe(point, sizes * bounds.is_free)
+    if probe.slope(point.plain) > level or probe.curvature(point.plain, along=way) > level:
+        return None
+    return model.original_units.control * min(length, 1.0) * _STEP
 
 
 class Refinement:
@@ -58,7 +81,7 @@ class Refinement:
     def __init__(self, tol: float) -> None:
         self._tol, self._idle = tol, 0
         self._least_error = self._least_objective = np.inf  # Where the method has started again.
-        self._errors: list[float] = []  # Those since the last time.
+        self._errors: list[tuple[float, float]] = []  # With the objective's size, since then.
 
     def after(self, model: ScaledModel, seen: Examination, *, has_stalled: bool) -> Start | None:
         """A start in such units, if they differ much from the model's."""
@@ -66,8 +89,8 @@ class Refinement:
         error = found.residuals.error
         has_gained = objective < self._least_objective - self._tol * abs(objective)
         idle = 0 if has_gained or error < self._least_error / 2 else self._idle + 1
-        is_slow = error > min(self._errors, default=np.inf) / 2
-        self._errors.append(error)
+        is_slow = any(error > e / 2 and abs(objective) > f / 2 for e, f in self._errors)
+        self._errors.append((error, abs(objective)))
         if found.holds(self._tol) or idle > _MOST_IDLE:
             return None
         start = self._start(model, seen, has_stalled, is_slow)

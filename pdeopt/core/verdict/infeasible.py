@@ -38,8 +38,10 @@ def is_infeasible(point: Point, weights: Array, units: Units) -> bool:
 
     # The control's size may be far less than a repair takes. Newton's step does not depend on it.
     stiffness = np.abs(weights) / np.maximum(gaps, units.constraints / STIFF**2)
-    hessian = partial(function.penalised_hessian, stiffness=stiffness)
-    sizes, _ = balanced_sizes(point, function.derivative, hessian, units.control, variation=1.0)
+    # The certificate's own terms cancel, so the sizes come from weights that do not.
+    uneven = point.lagrangian(weights * (1 + np.tanh(limits.layout.noise()) / 2), weight=0.0)
+    hessian = partial(uneven.penalised_hessian, stiffness=stiffness)
+    sizes, _ = balanced_sizes(point, uneven.derivative, hessian, units.control, variation=1.0)
     model = NewtonModel(point, function, sizes / DENT, 1.0)
     step = model.minimise(-function.derivative, stiffness, goal=DENT**2, products=_PRODUCTS)
     if step.stop is Stop.NEGATIVE_CURVATURE:

@@ -20,6 +20,7 @@ from pdeopt.core.verdict.trial import tentatively
 from pdeopt.linalg.layout import Array
 
 _PRODUCTS, _PRODUCTS_IF_STIFF = 8, 50
+_LEVEL = 1e-6  # An objective that varies by a smaller share of itself may be on a plateau.
 _NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
 
 
@@ -87,6 +88,8 @@ def _with_newton_step(point: Point, found: Optimality, scales: Scales, tol: floa
     stride = bounds.layout.max(moved[has_size] / sizes[has_size], 1.0)
     is_new = bounds.layout.any(moved[~has_size] > NEARLY_ZERO * newton.sizes[~has_size])
     gain = 0.0 if is_new or not bounds.layout.any(has_size) else newton.gain / stride
+    if 0 < scales.units.variation < _LEVEL * abs(point.objective):  # No trial could show more.
+        gain = newton.gain
     if gain <= enough and (newton.onward is not None or newton.gain > enough):
         step = _step_to_gain(point, multipliers, newton, 4 * enough)
         if (

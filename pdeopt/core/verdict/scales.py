@@ -66,10 +66,12 @@ def first_order_units(point: Point, units: Units) -> Units:
 
 
 def _variation(probe: Probe, function: Lagrangian) -> tuple[float, float]:
-    """The slope and the curvature. A second direction is tried if they are small."""
+    """The slope and the curvature. A second direction is tried if the first is straight."""
     slope, curvature = probe.slope(function), probe.curvature(function, along=probe.point.x)
-    if max(slope, curvature) <= abs(probe.point.objective):
-        curvature = max(curvature, probe.curvature(function))
+    if curvature <= max(slope, abs(probe.point.objective)):
+        bounds = probe.point.model.bounds
+        along = probe.sizes * bounds.layout.noise() if bounds.fields is None else None
+        curvature = max(curvature, probe.curvature(function, along))
     return slope, curvature
 
 

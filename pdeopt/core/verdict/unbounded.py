@@ -4,6 +4,7 @@ import numpy as np
 
 from pdeopt.core.point import Point
 from pdeopt.core.probe import Probe
+from pdeopt.core.verdict.scales import Scales
 from pdeopt.core.verdict.trial import tentatively
 from pdeopt.linalg.layout import Array
 
@@ -12,15 +13,16 @@ _STRIDE = 1e3
 _ANGLE = 1e-9  # By which the ray may miss a constraint that runs beside it.
 
 
-def is_unbounded(point: Point, direction: Array, allowed: Array) -> bool:
+def is_unbounded(point: Point, direction: Array, tol: float) -> bool:
     """Follow a ray to the horizon, at a state solve for every three digits. Collective.
 
     Args:
         point: Where it begins, on a model in the user's units.
         direction: Where it heads.
-        allowed: The violation that each constraint may have at the point.
+        tol: The infeasibility that the point may have.
     """
     bounds, limits = point.model.bounds, point.model.limits
+    allowed = tol * Scales.at(point, 0 * point.constraints).units.constraints
     if limits.layout.any(np.abs(limits.violation(point.constraints)) > allowed):
         return False
     if not (size := bounds.layout.max(np.abs(direction))):
