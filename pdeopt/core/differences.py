@@ -105,7 +105,8 @@ def _best_column(function: Apply, x: Array, here: Array, bounds: Box, entry: int
     for numerical optimization". A row that no step changes has the derivative zero.
     """
     longest = max(np.abs(x).max(), 1.0) / 3
-    length, heading = _FIRST_STEP * (abs(x[entry]) or 1.0), 0
+    length = first_length = _FIRST_STEP * (abs(x[entry]) or 1.0)
+    heading = 0
     best, is_seen = (
         Estimate(0 * here, np.full_like(here, np.inf), 0 * here),
         np.zeros(len(here), bool),
@@ -134,7 +135,7 @@ def _best_column(function: Apply, x: Array, here: Array, bounds: Box, entry: int
         if heading > 0 and (length >= longest or abs(stencil.step) < length / 2):
             break
         length = min(length * (_LEAP if is_hidden else _RUNG) ** heading, longest)
-    return best._replace(errors=np.where(is_seen, best.errors, 0.0))
+    return Estimate(*np.where(is_seen, best, [[0.0], [0.0], [first_length]]))
 
 
 class _Stencil:
