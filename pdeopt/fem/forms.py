@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from weakref import WeakValueDictionary
 
 import basix.ufl
 import numpy as np
@@ -17,10 +18,17 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.functionals import Expression
 
+# Each space holds an MPI communicator, so the Problems on a mesh share theirs.
+_uniform_spaces: WeakValueDictionary[object, fem.FunctionSpace] = WeakValueDictionary()
+
 
 def uniform_space(mesh: Mesh, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
     """The functions that take one value on the whole mesh."""
-    return fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), shape))
+    space = _uniform_spaces.get((id(mesh), shape))
+    if mesh.comm.allreduce(space is None):  # The ranks collect a dropped one at different times.
+        space = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), shape))
+        _uniform_spaces[id(mesh), shape] = space
+    return space
 
 
 def with_fixed_quadrature(form: ufl.Form, extra_degree: int = 0) -> ufl.Form:
