@@ -14,6 +14,7 @@ from pdeopt.core.own_model import model_of
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units
+from pdeopt.core.verdict.scales import Scales
 from pdeopt.linalg.layout import Array
 
 IPOPT = {
@@ -50,7 +51,7 @@ class ReducedIpopt:
         self._tol, self._patience = tol, patience
         model = model_of(problem)
         start = Point.solve(model, model.start)
-        self._model = ScaledModel(model, Units.at_start(start))
+        self._model = ScaledModel(start, Units.at_start(start))
         self._point = self._model.scale_point(start)
         self._weight = float(len(start.x))  # Ipopt does best with gradient entries of order one.
         self._converged, self._iterations, self._began = False, 0, time.perf_counter()
@@ -105,10 +106,11 @@ class ReducedIpopt:
         return (_matrix(partials.constraints_x).toarray() - through_state).ravel()
 
     def intermediate(self, _: int, iteration: int, *__: float) -> bool:
-        """Judge an iterate as the driver would. Returns whether to go on."""
+        """Put an iterate to our first-order test. Returns whether to go on."""
         current, counts = self._ipopt.get_current_iterate(), self._model.counts
         charged, point = counts.linear_solves, self._at(current["x"])
-        residuals = kkt_residuals(point, current["mult_g"] / self._weight, Units.of_scaled(point))
+        multipliers = current["mult_g"] / self._weight
+        residuals = kkt_residuals(point, multipliers, Scales.at(point, multipliers).units)
         counts.linear_solves = charged
         self._converged, self._iterations = residuals.meet(self._tol), iteration
         return not self._converged and time.perf_counter() - self._began < self._patience

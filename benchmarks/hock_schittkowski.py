@@ -20,7 +20,7 @@ import pdeopt as po
 from benchmarks.common import OUTPUT, table, verdict
 
 ITERATIONS = 3000
-TOLERANCE = 1e-5  # For feasibility, the objective and the KKT test, each relative as in `Problem`.
+TOLERANCE = 1e-5  # For feasibility and the objective, and ten times it for the KKT test.
 TARGETS = {"auto": 0.92, "auglag": 0.85}
 
 

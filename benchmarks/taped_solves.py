@@ -13,8 +13,7 @@ from benchmarks.common import table, verdict
 from pdeopt.core.optimality import kkt_residuals
 from pdeopt.core.own_model import model_of
 from pdeopt.core.point import Point
-from pdeopt.core.scaled import ScaledModel
-from pdeopt.core.units import Units
+from pdeopt.core.verdict.scales import Scales
 from pdeopt.linalg.layout import Array
 
 N, TOL, TARGET = 256, 1e-6, 5
@@ -60,16 +59,13 @@ def _compare(build: Callable[..., Forms], ratios: dict[str, list[float]]) -> Ite
 
 
 def _our_test(model: po.Model, optimum: Array) -> Test:
-    """The one that ends our runs, in the units of the optimum, on a peer's own derivative."""
-    first = Units.at_start(Point.solve(model, model.start))
-    scaled = ScaledModel(model, first)
-    units = Units.of_scaled(scaled.scale_point(Point.solve(model, optimum)))
+    """Our first-order test, in the units of the optimum. A peer is spared the Newton step's veto."""
     nothing = np.zeros(0)
+    units = Scales.at(Point.solve(model, optimum), nothing).units
 
     def test(x: Array, value: float, derivative: Array) -> bool:
-        x, value = scaled.bounds.project(x / first.control), value / first.variation
-        point = SimpleNamespace(model=scaled, x=x, objective=value, constraints=nothing)
-        derivative = derivative * first.control / first.variation
+        x = model.bounds.project(x)
+        point = SimpleNamespace(model=model, x=x, objective=value, constraints=nothing)
         return kkt_residuals(point, nothing, units, derivative).meet(TOL)
 
     return test

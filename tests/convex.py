@@ -61,7 +61,9 @@ class Convex:
             np.where(self.is_equality, upper, below),
             np.minimum(upper, -below),
             jac=self._jacobian if exact else "3-point",
-            hess=(lambda x, w: (w * self.scales) @ self.bends * np.diag(unit**-2)) if exact else None,
+            hess=(lambda x, w: (w * self.scales) @ self.bends * np.diag(unit**-2))
+            if exact
+            else None,
         )
         return po.from_scipy(
             lambda x: self.worth * (self.least + self.excess(x)),

@@ -80,7 +80,7 @@ def jacobian_by_differences(function: Apply, x: Array, bounds: Box) -> Estimate:
     """A dense Jacobian on one rank, from values within the bounds."""
     here = function(x)
     columns = np.zeros((3, len(here), len(x)))
-    for entry in np.flatnonzero(bounds.is_free):
+    for entry in np.flatnonzero(bounds.is_free).tolist():
         columns[..., entry] = _best_column(function, x, here, bounds, entry)
     return Estimate(*columns)
 

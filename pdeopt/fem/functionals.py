@@ -19,11 +19,16 @@ type Expression = Any  # A UFL expression or a number.
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """A quantity between two limits, as made by `<=`, `>=` or `==`."""
+    """A quantity between two limits, as made by `<=`, `>=` or `==`.
+
+    Attributes:
+        limit: The limit as it was given. Unless it is a number, the quantity has it subtracted.
+    """
 
     quantity: "Integral | Pointwise"
     lower: float
     upper: float
+    limit: Any = None
 
     def __bool__(self) -> NoReturn:
         """Refuse `a <= quantity <= b`, of which Python would keep only the second half."""
@@ -43,11 +48,11 @@ class _Comparable(ABC):
 
     def __le__(self, limit: Any) -> Constraint:
         quantity, upper = self._against(_unwrapped(limit))
-        return Constraint(quantity, -np.inf, upper)
+        return Constraint(quantity, -np.inf, upper, limit)
 
     def __ge__(self, limit: Any) -> Constraint:
         quantity, lower = self._against(_unwrapped(limit))
-        return Constraint(quantity, lower, np.inf)
+        return Constraint(quantity, lower, np.inf, limit)
 
     def __eq__(self, limit: object) -> Constraint:  # type: ignore[override]
         quantity, value = self._against(_unwrapped(limit))

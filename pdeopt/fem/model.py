@@ -112,8 +112,7 @@ class FormModel(Model):
     def constraints(self, x: Array, u: Array) -> Array:
         """Assemble c."""
         self._system.load(x, u)
-        parts = (rows.finite_values() for rows in self._system.constraints)
-        return sum(parts, self._system.outputs.zeros())
+        return self._system.constraint_values()
 
     def linearize(self, x: Array, u: Array) -> Linearization:
         """Assemble the first partial derivatives."""

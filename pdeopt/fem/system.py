@@ -28,6 +28,7 @@ from pdeopt.fem.assembly import (
 )
 from pdeopt.fem.controls import Controls
 from pdeopt.fem.functionals import Constraint, Integral, Pointwise
+from pdeopt.fem.limits import VaryingLimits
 from pdeopt.fem.partials import Objective, Rows, Unknown, gather_into
 from pdeopt.fem.roots import with_flat_roots
 from pdeopt.fem.shape import Shape
@@ -62,6 +63,7 @@ class FormSystem:
         self._compiler, self._mesh = compiler, pdes[-1].function.function_space.mesh
         self._uniform = forms.uniform_space(self._mesh)
         self._dx = ufl.dx(self._mesh, degree=0)
+        self._limits = VaryingLimits(constraints)
         quantities = [constraint.quantity for constraint in constraints]
 
         integrals = [objective, *(q for q in quantities if isinstance(q, Integral))]
@@ -168,7 +170,8 @@ class FormSystem:
 
     def constraint_values(self) -> Array:
         """Assemble c at the point that the Functions hold."""
-        return sum((rows.values() for rows in self.constraints), self.outputs.zeros())
+        with self._limits.finite():
+            return sum((rows.finite_values() for rows in self.constraints), self.outputs.zeros())
 
     def _tracer(self) -> Tracer:
         labels = [self.controls.label(n) for n in range(len(self.controls.given))]

@@ -60,7 +60,7 @@ class Course:
                 raise
             except (Stalled, StateSolveError):
                 seen = None if self.last_design().verdict else judge.examination
-                if not (seen and (other := self._refinement.after(scaled, seen, has_stalled=True))):
+                if not (seen and (other := self._refinement.after(scaled, seen, None))):
                     raise
                 start = other
             self.memory = Memory()
@@ -120,7 +120,7 @@ class Course:
                 if seen := judge.examination:
                     if seen.optimality.doubt and seen.optimality.residuals.meet(self._tol):
                         raise Stalled(seen.optimality.doubt)
-                    following = following or self._refinement.after(scaled, seen, has_stalled=False)
+                    following = following or self._refinement.after(scaled, seen, steps)
                 if following:
                     return following
         raise AssertionError("A method's iterates end only by an exception.")

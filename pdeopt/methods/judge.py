@@ -19,6 +19,7 @@ from pdeopt.methods.result import Status
 
 _SHORT = 1e-6
 _COLLAPSED = (0.1, 1e-3, 1e-7)  # Shares of its unit below which an entry may be meant to be zero.
+_SPARE_STEPS = 10
 _FIRST_WAIT, _PATIENCE = 50, 10  # The most iterations before an examination, and between two.
 
 
@@ -44,12 +45,14 @@ class Examination:
         point: The same in the user's units, with its state solved for.
         optimality: What that test found.
         verdict: None if the point has earned none.
+        is_rounded: Whether entries of the iterate have been set to zero in the point.
     """
 
     iterate: Iterate
     point: Point
     optimality: Optimality
     verdict: Status | None
+    is_rounded: bool = False
 
 
 class Judge:
@@ -67,6 +70,7 @@ class Judge:
         self._measured_at: Array | None = None
         self._goal = self._goal_at_start = tol  # For the screen, in those units and in the model's.
         self._patience, self._wait = _PATIENCE, _FIRST_WAIT
+        self._spare_steps = _SPARE_STEPS
         self._recent: deque[float] = deque(maxlen=4)  # The sizes of the last objectives.
         self.examination: Examination | None = None
 
@@ -89,9 +93,7 @@ class Judge:
             known = self.examination = self._examine(iterate, is_last)
 
         point, found, verdict = known.point, known.optimality, known.verdict
-        # An objective that counts as zero may yet have digits to gain, while it falls this fast.
-        is_falling = self._recent[-1] < self._recent[0] / 2
-        if verdict is Status.CONVERGED and found.is_only_zero and is_falling and not is_last:
+        if verdict is Status.CONVERGED and not is_last and self._has_digits_to_gain(known):
             verdict = None
         return Design(
             point.x,
@@ -109,10 +111,24 @@ class Judge:
         try:
             slope = point.lagrangian(iterate.multipliers).derivative / bounds.metric.weights
             length = _SHORT / (bounds.layout.max(np.abs(slope)) or 1.0)
-            point.moved_to(bounds.project(point.x - length * slope))
+            beyond = point.moved_to(bounds.project(point.x - length * slope))
+            beyond.lagrangian(iterate.multipliers).hessian(slope)
         except StateSolveError as error:
             return error
         return None
+
+    def _has_digits_to_gain(self, seen: Examination) -> bool:
+        """Whether to take a few more steps from an optimal point, for values that are near zero."""
+        iterate, is_falling = seen.iterate, self._recent[-1] < self._recent[0] / 2
+        if self._spare_steps <= 0 or seen.is_rounded:
+            return False
+        self._spare_steps -= 1
+        if seen.optimality.is_only_zero and is_falling:
+            return True
+        if iterate.estimate is not None:
+            return False
+        multipliers = iterate.multipliers * (seen.optimality.multipliers != 0)
+        return kkt_residuals(iterate.point, multipliers, self._units).stationarity > self._tol
 
     def _screened(self, iterate: Iterate, residuals: Residuals, verdict: Status | None) -> Design:
         model, point = self._model, iterate.point
@@ -192,7 +208,7 @@ class Judge:
                         least_squares_multipliers(scaled, iterate.multipliers)
                     )
                     if (found := optimality(rounded, multipliers, self._tol)).holds(self._tol):
-                        return Examination(iterate, rounded, found, Status.CONVERGED)
+                        return Examination(iterate, rounded, found, Status.CONVERGED, True)
         return None
 
     def _expect(self, iterate: Iterate, found: Optimality) -> None:
@@ -200,6 +216,9 @@ class Judge:
         point, residuals, model = iterate.point, found.residuals, self._model
         self._units, self._measured_at = model.scale_units(found.units), point.x
         self._wait = self._patience
+        # An entry near zero is to be as accurate as the others, which the verdict does not ask.
+        sizes = self._units.control
+        self._units.control = sizes.clip(min(0.1, model.bounds.layout.max(sizes)))
         # The decrement falls as the square of the gradient.
         lacking = min(max(residuals.decrement / self._tol, 1.0), 1e4) ** 0.5
         first_order = replace(residuals, decrement=0.0).error

@@ -6,7 +6,6 @@ the test of optimality shows that they are far too coarse.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -18,15 +17,17 @@ from pdeopt.core.probe import Probe
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units
 from pdeopt.core.verdict.newton import newton_step
-from pdeopt.linalg.layout import EPSILON, Array
+from pdeopt.linalg.layout import Array
 from pdeopt.methods.judge import Examination
 from pdeopt.methods.method import Iterate
 
 _OUTGROWN = 10.0
 _COARSE = 1e-4  # The share of its unit that the objective's variation may shrink to.
 _OTHER = 30.0  # Units differ if one is this many times the other.
+_ROUNDING = 1e-11
 _FLAT = 1e-2
 _MOST_IDLE = 1  # Restarts in a row that have gained nothing.
+_SLOW = 10  # Steps within which the error or the objective should halve.
 _PRODUCTS = 20
 _STEP = 0.1  # Newton's step, in units that are chosen to suit it.
 
@@ -81,21 +82,31 @@ class Refinement:
     def __init__(self, tol: float) -> None:
         self._tol, self._idle = tol, 0
         self._least_error = self._least_objective = np.inf  # Where the method has started again.
-        self._errors: list[tuple[float, float]] = []  # With the objective's size, since then.
+        self._earlier: list[tuple[int, float, float]] = []  # Steps, errors, objectives since then.
 
-    def after(self, model: ScaledModel, seen: Examination, *, has_stalled: bool) -> Start | None:
-        """A start in such units, if they differ much from the model's."""
+    def after(self, model: ScaledModel, seen: Examination, steps: int | None) -> Start | None:
+        """A start in such units, if they differ much from the model's.
+
+        Args:
+            model: In the present units.
+            seen: The examination.
+            steps: How many the method has taken in these units, or None if it has stalled.
+        """
         found, objective = seen.optimality, seen.point.objective
         error = found.residuals.error
         has_gained = objective < self._least_objective - self._tol * abs(objective)
         idle = 0 if has_gained or error < self._least_error / 2 else self._idle + 1
-        is_slow = any(error > e / 2 and abs(objective) > f / 2 for e, f in self._errors)
-        self._errors.append((error, abs(objective)))
-        if found.holds(self._tol) or idle > _MOST_IDLE:
+        has_stalled, now = steps is None, steps or 0
+        is_slow = any(
+            now - then >= _SLOW and error > e / 2 and abs(objective) > f / 2
+            for then, e, f in self._earlier
+        )
+        self._earlier.append((now, error, abs(objective)))
+        if found.residuals.meet(self._tol) or idle > _MOST_IDLE:
             return None
         start = self._start(model, seen, has_stalled, is_slow)
         if start:
-            self._idle, self._errors = idle, []
+            self._idle, self._earlier = idle, []
             self._least_error = min(self._least_error, error)
             self._least_objective = min(self._least_objective, objective)
         return start
@@ -114,12 +125,11 @@ class Refinement:
                 return start
         # Beside a far larger variation, the method cannot see what is left of the objective.
         is_dwarfed = abs(seen.point.objective) < _COARSE * found.units.variation
-        if has_stalled or (is_slow and is_dwarfed and found.residuals.infeasibility < _STEP):
-            starts = partial(Start.at, seen.point), partial(_around_newton_step, model, seen)
-            for make in starts if has_stalled and not is_dwarfed else reversed(starts):
-                if (start := make()) and _differ(model, start.units):
-                    return start
-        return None
+        is_stuck = has_stalled or (is_slow and found.residuals.infeasibility < _STEP)
+        start = _around_newton_step(model, seen) if is_dwarfed and is_stuck else None
+        if has_stalled and not (start and _differ(model, start.units)):
+            start = Start.at(seen.point)
+        return start if start and _differ(model, start.units) else None
 
 
 def _around_newton_step(model: ScaledModel, seen: Examination) -> Start | None:
@@ -131,7 +141,7 @@ def _around_newton_step(model: ScaledModel, seen: Examination) -> Start | None:
     )
     steps = bounds.sizes(newton.step, free) / _STEP
     length = bounds.layout.max(steps[free] / newton.sizes[free])
-    if length < 1e3 * EPSILON:
+    if length < _ROUNDING:
         return None
     sizes = np.minimum(length * newton.sizes, np.maximum(own, steps))
     return Start.at(point, np.where(free & (sizes > 0), sizes, model.original_units.control))

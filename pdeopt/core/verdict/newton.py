@@ -150,7 +150,7 @@ def balanced_sizes(
     largest = layout.max(sizes)
     sizes = np.where(sizes > 0, sizes, _SEED * largest or 1.0) * bounds.is_free
     # A smooth change of each field, or noise if every entry may have a unit of its own.
-    shape = layout.noise() if bounds.fields is None else np.ones_like(sizes)
+    shape: Array = layout.noise() if bounds.fields is None else np.ones_like(sizes)
     lagging, has_influence = bounds.is_free, ~bounds.is_free
     for _ in range(_PASSES + 1):
         probe = Probe(point, sizes)
