@@ -59,7 +59,7 @@ def _compare(build: Callable[..., Forms], ratios: dict[str, list[float]]) -> Ite
 
 
 def _our_test(model: po.Model, optimum: Array) -> Test:
-    """Our first-order test, in the units of the optimum. A peer is spared the Newton step's veto."""
+    """Our first-order test, in the units of the optimum. A peer is spared the Newton step."""
     nothing = np.zeros(0)
     units = Scales.at(Point.solve(model, optimum), nothing).units
 

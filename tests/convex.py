@@ -15,8 +15,8 @@ IDLE = (np.inf, 1e3, 1e8, 1e20, 1e30, 1e300)
 class Convex:
     """The seed draws an optimum and its multipliers, and the rest is built to fit them.
 
-    In plain variables z, the objective less its least value is slope·d + ½ dᵀH d + quartic Σ d⁴, with
-    d = z - optimum. The method sees x = unit (z + shift), and worth × (objective + least).
+    In plain variables z, the objective less its least value is slope·d + ½ dᵀH d + quartic Σ d⁴,
+    with d = z - optimum. The method sees x = unit (z + shift), and worth × (objective + least).
     """
 
     seed: int

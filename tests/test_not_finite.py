@@ -73,6 +73,7 @@ def test_every_method_reports_it(method):
     message = complaint(Rod(1.5, is_limited=False).spoil("the objective"), method)
     assert "second derivative of the objective by the control" in message
     assert "(0.8125)" in message
+    assert not re.search("state equation|boundary", message)
 
 
 def test_data_that_are_not_finite_are_named():

@@ -5,13 +5,14 @@ spoils the derivatives at the end of a run.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
 from pdeopt.core.box import Box
-from pdeopt.linalg.layout import EPSILON, Apply, Array
+from pdeopt.linalg.layout import EPSILON, Apply, Array, Mask
 
 type Gradient = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -19,7 +20,7 @@ _VISIBLE = 1e4 * EPSILON  # A smaller relative change is mostly rounding error.
 _FIRST_STEP = EPSILON ** (1 / 3)
 _ACCURATE = 1e-9
 _RUNG, _LEAP = 30.0, 1e4  # Ratios of two steps: in a search, and where nothing was seen.
-_MOST_RUNGS = 12
+_MOST_RUNGS = 6
 _WIDER = 4.0  # A second difference is best at a longer step.
 
 
@@ -104,66 +105,86 @@ def _best_column(function: Apply, x: Array, here: Array, bounds: Box, entry: int
     The idea is that of Gill, Murray, Saunders and Wright, "Computing forward-difference intervals
     for numerical optimization". A row that no step changes has the derivative zero.
     """
+    stencil = partial(_Stencil, function, x, here, bounds, entry)
     longest = max(np.abs(x).max(), 1.0) / 3
-    length = first_length = _FIRST_STEP * (abs(x[entry]) or 1.0)
-    heading = 0
-    best, is_seen = (
-        Estimate(0 * here, np.full_like(here, np.inf), 0 * here),
-        np.zeros(len(here), bool),
-    )
-    for _ in range(_MOST_RUNGS):
-        stencil = _Stencil(function, x, here, bounds, entry, length)
-        if not stencil.step or (heading > 0 and not stencil.is_finite):
+    first = stencil(_FIRST_STEP * (abs(x[entry]) or 1.0))
+    best = _Best(first)
+    # Noise within the function looks like truncation, so longer steps have their turn as well.
+    latest, has_gained = first, True
+    while np.any(best.is_rough & latest.is_too_long) and has_gained and best.rungs < _MOST_RUNGS:
+        latest = stencil(latest.length / _RUNG)
+        has_gained = best.take(latest) or bool(np.any(best.is_wild))
+    latest, has_gained = first, best.rungs <= 1 or bool(np.any(best.is_wild))
+    while latest.length < longest and abs(latest.step) > latest.length / 2:
+        is_short = _RUNG * latest.length < _FIRST_STEP * longest
+        is_hidden = not best.is_seen.any() or (is_short and not best.is_seen.all())
+        if not (is_hidden or (has_gained and best.is_rough.any())) or best.rungs > 2 * _MOST_RUNGS:
             break
-        # Cancellation can hide a slope from short steps. A distant feature is no slope, though.
-        found = stencil.estimate
-        errors = np.where(
-            ~is_seen & (10 * found.errors < np.abs(found.values)), np.inf, best.errors
-        )
-        has_gained = np.any(found.errors < errors / 2) or not stencil.is_finite
-        is_better = found.errors <= errors
-        best = Estimate(*np.where(is_better, found, best))
-        is_seen = is_seen | (is_better & stencil.is_seen)
-
-        is_rough = is_seen & (best.errors > _ACCURATE * stencil.scale)
-        is_hidden = not is_seen.any() or (
-            not is_seen.all() and _RUNG * length < _FIRST_STEP * longest
-        )
-        if not (is_hidden or (is_rough.any() and has_gained)):
-            break
-        heading = heading or (-1 if np.any(is_rough & stencil.is_too_long) else 1)
-        if heading > 0 and (length >= longest or abs(stencil.step) < length / 2):
-            break
-        length = min(length * (_LEAP if is_hidden else _RUNG) ** heading, longest)
-    return Estimate(*np.where(is_seen, best, [[0.0], [0.0], [first_length]]))
+        latest = stencil(min(latest.length * (_LEAP if is_hidden else _RUNG), longest))
+        has_gained = best.take(latest)
+    return Estimate(*np.where(best.is_seen, best.estimate, [[0.0], [0.0], [first.length]]))
 
 
 class _Stencil:
     """Three equal steps to one side: a third-order formula, and an estimate of its error.
 
     Attributes:
-        scale: What that error should be small beside: the slope, or its change over many steps.
+        is_seen: For each row, whether the steps change it.
+        is_wild: Whether its differences fail to shrink with their order, so that they say nothing.
+        is_too_long: Whether truncation outweighs rounding.
+        scale: What the error should be small beside: the slope, or its change over many steps.
     """
 
     def __init__(
         self, function: Apply, x: Array, here: Array, bounds: Box, entry: int, length: float
     ) -> None:
-        axis = np.arange(len(x)) == entry
+        axis, self.length = np.arange(len(x)) == entry, length
         self.step = step = (x + bounds.inward(x, 3 * length * axis) / 3)[entry] - x[entry]
-        if not step:
-            return
         values = np.array(
             [here, *(function(bounds.project(x + n * step * axis)) for n in (1, 2, 3))]
         )
-        self.is_finite, self.is_seen = np.isfinite(values).all(), np.any(values != here, axis=0)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             first, second, third = (np.diff(values, n, axis=0)[0] / step for n in (1, 2, 3))
-            slope = first - second / 2 + third / 3
-            rounding, truncation = (
-                2 * EPSILON * np.abs(values).max(axis=0) / abs(step),
-                abs(third) / 3,
-            )
+            slope, truncation = first - second / 2 + third / 3, np.abs(third) / 3
+            rounding = 2 * _resolution(values) / abs(step)
+            self.scale = np.nan_to_num(np.abs(slope) + 1e3 * np.abs(second), posinf=0.0)
         errors = np.nan_to_num(rounding + truncation, nan=np.inf, posinf=np.inf)
         self.estimate = Estimate(slope, errors, np.full_like(here, step))
-        self.scale = np.nan_to_num(np.abs(slope) + 1e3 * np.abs(second), posinf=0.0)
-        self.is_too_long = ~(truncation <= 2 * rounding) | (errors == np.inf)
+        self.is_seen = np.any(values != here, axis=0)
+        self.is_too_long = self.is_seen & ~(truncation <= 2 * rounding)
+        self.is_wild = self.is_too_long & ~(100 * truncation <= np.abs(first) + np.abs(second))
+
+
+def _resolution(values: Array) -> Array:
+    """For each column, the worth of its last digit. Cancellation leaves trailing zeros."""
+    mantissas, exponents = np.frexp(np.nan_to_num(values))
+    digits = (np.abs(mantissas) * 2.0**53).astype(np.int64)
+    last = np.where(digits > 0, np.ldexp(1.0 * (digits & -digits), exponents - 53), np.inf)
+    varies = np.any(values != values[0], axis=0)
+    return np.maximum(np.where(varies, last.min(axis=0), 0.0), EPSILON * np.abs(values).max(axis=0))
+
+
+class _Best:
+    """For each row, the best estimate among the stencils so far."""
+
+    def __init__(self, first: _Stencil) -> None:
+        self.estimate, self._scale, self.rungs = first.estimate, first.scale, 0
+        self.is_seen, self.is_wild = first.is_seen, first.is_wild
+
+    @property
+    def is_rough(self) -> Mask:
+        return self.is_seen & (self.estimate.errors > _ACCURATE * self._scale)
+
+    def take(self, stencil: _Stencil) -> bool:
+        """Returns whether any row has clearly gained."""
+        found = stencil.estimate
+        # Cancellation can hide a slope from short steps. A distant feature is no slope, though.
+        is_clear = 100 * found.errors < np.abs(found.values)
+        errors = np.where(is_clear & (~self.is_seen | self.is_wild), np.inf, self.estimate.errors)
+        is_better = (found.errors < errors) & (stencil.is_seen | ~self.is_seen)
+        self.estimate = Estimate(*np.where(is_better, found, self.estimate))
+        self._scale = np.where(is_better, stencil.scale, self._scale)
+        self.is_seen = np.where(is_better, stencil.is_seen, self.is_seen)
+        self.is_wild = np.where(is_better, stencil.is_wild, self.is_wild)
+        self.rungs += 1
+        return bool(np.any(is_better & (found.errors < errors / 2)))

@@ -71,6 +71,7 @@ class Pde(_FormEquation):
         self.state, self._options = system.pdes[number], options
         function = self.state.function
         self.first_guess = owned(function).copy()
+        self._last_root = self.first_guess
         self._matrix = self._rows.jacobians[self._unknown]
         self._dummies = SparseMatrix.diagonal_of(self.layout, 1.0 * self._is_fixed)
         self._solver = JacobianSolver(self.layout, function.function_space, options, counts)
@@ -87,9 +88,14 @@ class Pde(_FormEquation):
         self._solver.borrow_from(other._solver)
 
     def diagonal(self, x: Array, u: Array) -> Block:
-        """Assemble the Jacobian. It is factored at the first solve."""
+        """Assemble the Jacobian. It is factored at the first solve.
+
+        It must be regular where the equation has just been solved, or that state is one of many.
+        Elsewhere it need not be: a full-space method holds the state still by other means.
+        """
         jacobian = self._jacobian(x, u)
-        solve = partial(self._solve, jacobian)
+        is_elsewhere = self.layout.any(u[self.part] != self._last_root)
+        solve = partial(self._solve, jacobian, may_be_singular=is_elsewhere)
         cycle = partial(self._solver.cycle, jacobian)
         return Block(
             self.part,
@@ -101,6 +107,10 @@ class Pde(_FormEquation):
 
     def root(self, x: Array, u: Array) -> Array:
         """One solve if the equation is linear, and Newton's method if not."""
+        self._last_root = self._root(x, u)
+        return self._last_root
+
+    def _root(self, x: Array, u: Array) -> Array:
         if self.kind is not Kind.NONLINEAR:
             residual = self.residual(x, self.replaced(u, 0.0))
             return -self._solve(self._jacobian(x, u), residual)
@@ -138,9 +148,9 @@ class Pde(_FormEquation):
         term = Term(self._free, self._matrix(), self._free)
         return SparseMatrix(self.layout, self.layout, [term]) + self._dummies
 
-    def _solve(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
+    def _solve(self, jacobian: SparseMatrix, rhs: Array, **options: bool) -> Array:
         with self._named():
-            return self._solver.solve(jacobian, rhs, transposed=transposed)
+            return self._solver.solve(jacobian, rhs, **options)
 
     def _named(self) -> AbstractContextManager[None]:
         """Say which of several equations has failed."""

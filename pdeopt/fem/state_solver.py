@@ -66,10 +66,17 @@ class JacobianSolver:
         self._lender, self._number = lender, lender._borrowers
         self._is_crowded = self._number >= _FEW_SCENARIOS
 
-    def solve(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
+    def solve(
+        self,
+        jacobian: SparseMatrix,
+        rhs: Array,
+        *,
+        transposed: bool = False,
+        may_be_singular: bool = False,
+    ) -> Array:
         """Solve with a Jacobian or its transpose, unless the answer is known."""
         with self._diagnosed(jacobian):
-            solver = self._solver_for(jacobian)
+            solver = self._solver_for(jacobian, may_be_singular)
             solution = self._known.find(rhs) if transposed and self._known else None
             if solution is None or not solver.accepts(rhs, solution):
                 self._counts.linear_solves += 1
@@ -84,7 +91,7 @@ class JacobianSolver:
         with self._diagnosed(jacobian):
             return self._solver_for(jacobian).precondition(rhs, transposed=transposed)
 
-    def _solver_for(self, jacobian: SparseMatrix) -> CheckedSolver:
+    def _solver_for(self, jacobian: SparseMatrix, may_be_singular: bool = False) -> CheckedSolver:
         """The one at hand if the matrix has not changed."""
         if self._may_be_serial and self._solver is not None and self._solver.was_released:
             self._solver, self._is_crowded = None, True
@@ -106,7 +113,7 @@ class JacobianSolver:
             if self._solver is None or not symmetric:
                 new_inverse = self._inverses(symmetric)
                 self._solver = CheckedSolver(new_inverse, self._fields, symmetric=symmetric)
-        self._solver.factor(jacobian)
+        self._solver.factor(jacobian, may_be_singular=may_be_singular)
         self._known = KnownSolutions(jacobian) if self._solver.symmetric else None
         self._factored = jacobian
         return self._solver

@@ -71,18 +71,18 @@ class CheckedSolver:
         """Whether the factors have ever been freed to make room for others."""
         return self._inverse.was_released
 
-    def factor(self, matrix: SparseMatrix) -> None:
-        """Take a matrix.
+    def factor(self, matrix: SparseMatrix, *, may_be_singular: bool = False) -> None:
+        """Take a matrix. Unless it is the first, it may be excused from being regular.
 
         The test for singularity costs a solve. That is little beside a factorization, but much
         beside the setup of a Krylov method. So only its first matrix is tested at once, and the
         others when a solution gives cause.
         """
-        self._matrix, self._has_transpose, self._is_vetted = matrix, False, False
+        self._matrix, self._has_transpose, self._is_vetted = matrix, False, may_be_singular
         self._tests: dict[bool, ResidualTest] = {}
         self._passes = {False: 0, True: 0}
         self._inverse.take(matrix)
-        if self._inverse.is_direct or self._is_first:
+        if self._is_first or (self._inverse.is_direct and not may_be_singular):
             self._require_regular()
         self._is_first = False
 

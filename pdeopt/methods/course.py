@@ -12,7 +12,7 @@ from pdeopt.core.units import Units
 from pdeopt.core.verdict.unbounded import HORIZON, is_unbounded
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.ending import Ending
-from pdeopt.methods.judge import Design, Judge
+from pdeopt.methods.judge import Design, Judge, has_shrunk
 from pdeopt.methods.memory import Memory
 from pdeopt.methods.method import Iterate, Method, OutOfIterations, Stalled
 from pdeopt.methods.restart import Refinement, Start, grown, retreat
@@ -58,7 +58,13 @@ class Course:
                 start = yield from self._leg(start, scaled, judge)
             except OutOfIterations:
                 raise
-            except (Stalled, StateSolveError):
+            except (Stalled, StateSolveError) as reason:
+                if (
+                    isinstance(reason, Stalled)
+                    and self._latest
+                    and not self._latest[1].may_be_final
+                ):  # It has found no way down.
+                    self._latest = self._latest[0], replace(self._latest[1], may_be_final=True)
                 seen = None if self.last_design().verdict else judge.examination
                 if not (seen and (other := self._refinement.after(scaled, seen, None))):
                     raise
@@ -114,6 +120,8 @@ class Course:
                         following = Start.at(self._point(design), sizes)
                     if self._runs_away(design, following, origin):
                         design = replace(design, verdict=Status.UNBOUNDED)
+                elif design.verdict is None and design.residuals.meet(self._tol):
+                    following = Start.at(self._point(design)) if has_shrunk(iterate.point) else None
                 self._design, self._latest = design, (judge, iterate)
                 yield design, iterate.details
 

@@ -19,6 +19,8 @@ from pdeopt.methods.result import Status
 
 _SHORT = 1e-6
 _COLLAPSED = (0.1, 1e-3, 1e-7)  # Shares of its unit below which an entry may be meant to be zero.
+_NOISE = 1e-12  # The relative error of a value.
+_SHRUNK = 1e-2
 _SPARE_STEPS = 10
 _FIRST_WAIT, _PATIENCE = 50, 10  # The most iterations before an examination, and between two.
 
@@ -55,6 +57,12 @@ class Examination:
     is_rounded: bool = False
 
 
+def has_shrunk(point: Point) -> bool:
+    """Whether a scaled control is far below its unit, which would flatter a method's estimate."""
+    bounds = point.model.bounds
+    return bounds.layout.max(bounds.sizes(point.x, bounds.is_free)) < _SHRUNK
+
+
 class Judge:
     """Screens every iterate at no cost, and examines those that may earn a verdict. Collective.
 
@@ -80,6 +88,7 @@ class Judge:
         if not iterate.determines_state:
             assert iterate.estimate is not None
             is_final = iterate.may_be_final and iterate.estimate.meet(self._tol)
+            is_final = is_final and not has_shrunk(iterate.point)
             self.examination = None
             return self._screened(iterate, iterate.estimate, Status.CONVERGED if is_final else None)
         if not (known and known.iterate is iterate):
@@ -150,6 +159,8 @@ class Judge:
             return True
         if not iterate.may_be_final:
             return False
+        if self._measured_at is None and _NOISE * abs(point.objective) > 1:
+            return True  # The units themselves may be rounding error.
         if iterate.estimate is not None:
             return residuals.meet(10 * self._goal_at_start)
         since = self._model.start if self._measured_at is None else self._measured_at
@@ -195,7 +206,8 @@ class Judge:
         """
         model, bounds, x = self._model, point.model.bounds, point.x
         sizes = model.bounds.sizes(iterate.point.x, bounds.is_free)
-        ceiling = point.objective + 100 * self._tol * model.original_units.variation
+        ceiling = point.objective + _NOISE * abs(point.objective)
+        ceiling += 100 * self._tol * model.original_units.variation
         for share in _COLLAPSED:
             tried, x = x, bounds.project(np.where(sizes < share, 0.0, point.x))
             if bounds.layout.any(x != tried) and bounds.layout.any(x != point.x):

@@ -5,7 +5,8 @@ with a barrier, tied to it by an augmented Lagrangian. The best slack has a clos
 a smooth function of c that is finite everywhere, and adds no row to the linear systems.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -109,13 +110,22 @@ class Relaxation:
         bounds, fraction = self._model.bounds, np.clip(1 - np.sqrt(self.mu), 0.9, 0.99)
         return np.clip(dx, fraction * (bounds.lower - x), fraction * (bounds.upper - x))
 
-    def follow(self, before: Point, after: Point) -> None:
-        """Move the bounds' multipliers with an accepted step, by Newton's method on z d = μ."""
-        barrier = self._barrier
+    @contextmanager
+    def following(self, before: Point, after: Point) -> Iterator[None]:
+        """Move the bounds' multipliers with a step, by Newton's method on z d = μ.
+
+        They move back if the block raises, and so rejects the step after all.
+        """
+        barrier, earlier = self._barrier, self._z
         changes = barrier.changes(after.x - before.x)
         newton = (self.mu - self._z * changes) / barrier.distances(before.x)
         central = self.mu * barrier.exists / barrier.distances(after.x)
         self._z = np.clip(np.maximum(newton, self._z / 100), central / _SPREAD, central * _SPREAD)
+        try:
+            yield
+        except BaseException:
+            self._z = earlier
+            raise
 
     def tighten(self, point: Point, promise: float) -> bool:
         """Go on to the next problem if this one is solved, and say whether it was.

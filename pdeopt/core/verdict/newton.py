@@ -171,8 +171,8 @@ def balanced_sizes(
             weights / np.where(slopes > 0, slopes, np.inf)
         )
         standing = Probe(point, sizes).influence(mixture)
-        standing /= layout.max(standing) or 1.0
-        sizes = sizes / np.where(has_influence | (standing == 0), 1.0, standing)
+        most = layout.max(standing) or 1.0
+        sizes = sizes * most / np.where(has_influence | (standing == 0), most, standing)
     return sizes, variation
 
 

@@ -48,7 +48,7 @@ class Scales:
             return share * slope + share**2 * curvature
 
         noise = (_ROUNDING * slope_by_state + _ROUNDING**2 * curvature_by_state) / _TOL
-        variation = max(slope, curvature, noise / NEARLY_ZERO if value < noise else 0.0)
+        variation = max(slope, curvature, noise / NEARLY_ZERO if value < noise else noise)
         units = Units(probe.sizes, variation, _constraint_units(point, slopes), slopes)
         objective = max(min(value, variation), EPSILON * value, change(_ROUNDING) / _TOL, noise)
         if_zero = change(_ZERO) / _TOL if value <= change(_ZERO) else 0.0
@@ -66,9 +66,14 @@ def first_order_units(point: Point, units: Units) -> Units:
 
 
 def _variation(probe: Probe, function: Lagrangian) -> tuple[float, float]:
-    """The slope and the curvature. A second direction is tried if the first is straight."""
+    """The slope and the curvature.
+
+    A second direction is tried if the first is straight, or if the value is all but zero. Then the
+    curvature alone sets the scale, and the stiffest direction has the most rounding error.
+    """
     slope, curvature = probe.slope(function), probe.curvature(function, along=probe.point.x)
-    if curvature <= max(slope, abs(probe.point.objective)):
+    value = abs(probe.point.objective)
+    if curvature <= max(slope, value) or value < _ROUNDING * curvature:
         bounds = probe.point.model.bounds
         along = probe.sizes * bounds.layout.noise() if bounds.fields is None else None
         curvature = max(curvature, probe.curvature(function, along))

@@ -155,9 +155,10 @@ class FlecsSteps(RelaxedSteps[Local]):
                 ratio, trial = better, corrected
             if ratio >= ACCEPTABLE:
                 _ = trial.gradient  # A point without derivatives is rejected too.
+                with self.relaxation.following(at.point, trial.point):
+                    entered = self._entered(trial)
                 self._filter.add(*at.pair)
-                self.relaxation.follow(at.point, trial.point)
-                return ratio, self._entered(trial)
+                return ratio, entered
         return -np.inf, None
 
     def _corrected(self, at: Local, step: Step, trial: Local, space: Subspace) -> Local | None:

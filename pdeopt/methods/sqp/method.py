@@ -132,8 +132,8 @@ class _Steps(RelaxedSteps[Local]):
             point, value, defect = _corrected_trial(at, composite, proposal)
             ratio = _quality(at, proposal, value, defect)
             if ratio >= ACCEPTABLE:
-                self.relaxation.follow(at.point, point)
-                return ratio, self._local(point, at.moved_multipliers(proposal.y))
+                with self.relaxation.following(at.point, point):
+                    return ratio, self._local(point, at.moved_multipliers(proposal.y))
         return -np.inf, None
 
 
