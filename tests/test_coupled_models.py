@@ -89,8 +89,7 @@ def test_the_nozzle_recovers_its_target_with_superlinear_final_steps(architectur
     x = unloaded.function_space.tabulate_dof_coordinates()[:, 0]
     assert largest(abs(unloaded.x.array - (2 - 2.25 * x + 3 * x**2 - x**3))) < 1e-6
     assert COMM.allreduce(len(result.x)) == 10 + couplings
-    # The misfit's root vanishes as the error does, and its unit never changes along the way.
-    errors = np.sqrt([record.objective for record in result.history])
+    errors = np.array([max(record.optimality, record.infeasibility) for record in result.history])
     reached = np.flatnonzero(errors < 1e-5 * errors[0])[0]
     first, second, third = (errors[1:] / errors[:-1])[reached - 3 : reached]
     assert third < second / 4 < first / 16

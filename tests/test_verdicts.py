@@ -287,6 +287,18 @@ def test_a_plateau_is_not_a_minimum_but_a_flat_minimum_is_one():
     )
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize(("method", "start"), [("tron", -30.0), ("lbfgs", -300.0)])
+def test_a_slope_below_the_noise_of_the_state_is_followed(method, start):
+    """The state is 1 / (1 + exp(p)), which hardly responds at the start."""
+    bar = mesh.create_unit_interval(COMM, 4)
+    V = fem.functionspace(bar, ("DG", 0))
+    u, p = fem.Function(V), fem.Constant(bar, start)
+    residual = ((1 + ufl.exp(p)) * u - 1) * ufl.TestFunction(V) * ufl.dx
+    problem = po.Problem(state=u, control=p, residual=residual, objective=(u - 0.2) ** 2 * ufl.dx)
+    assert solve(problem, method).objective < 1e-12
+
+
 def test_differences_that_cannot_resolve_the_gradient_are_named():
     assert solve(po.from_scipy(lambda x: 1e4 + rosen(x), [-1, 1], jac=None)).x == pytest.approx(
         [1, 1], abs=1e-3

@@ -72,7 +72,7 @@ class CheckedSolver:
         return self._inverse.was_released
 
     def factor(self, matrix: SparseMatrix, *, may_be_singular: bool = False) -> None:
-        """Take a matrix. Unless it is the first, it may be excused from being regular.
+        """Take a matrix, and test that it is regular unless it is excused.
 
         The test for singularity costs a solve. That is little beside a factorization, but much
         beside the setup of a Krylov method. So only its first matrix is tested at once, and the
@@ -82,9 +82,9 @@ class CheckedSolver:
         self._tests: dict[bool, ResidualTest] = {}
         self._passes = {False: 0, True: 0}
         self._inverse.take(matrix)
-        if self._is_first or (self._inverse.is_direct and not may_be_singular):
+        if not may_be_singular and (self._inverse.is_direct or self._is_first):
             self._require_regular()
-        self._is_first = False
+            self._is_first = False
 
     def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
         """Solve with the matrix or its transpose. A load that is not finite gives NaN."""

@@ -59,12 +59,8 @@ class Course:
             except OutOfIterations:
                 raise
             except (Stalled, StateSolveError) as reason:
-                if (
-                    isinstance(reason, Stalled)
-                    and self._latest
-                    and not self._latest[1].may_be_final
-                ):  # It has found no way down.
-                    self._latest = self._latest[0], replace(self._latest[1], may_be_final=True)
+                if isinstance(reason, Stalled) and self._latest:
+                    self._drop_suspicion()
                 seen = None if self.last_design().verdict else judge.examination
                 if not (seen and (other := self._refinement.after(scaled, seen, None))):
                     raise
@@ -110,28 +106,42 @@ class Course:
         self.memory.note({"start:x": origin, "first:x": self._first_sizes})
         with closing(self._iterates(first)) as iterates:
             for steps, iterate in enumerate(iterates):
-                design, following = judge.design(iterate), None
+                design, larger = judge.design(iterate), None
                 if design.verdict is None and iterate.determines_state:
                     may_retreat = steps <= _FIRST_STEPS and self._retreats < _MOST_RETREATS
-                    if may_retreat and (sizes := retreat(scaled, first, iterate)) is not None:
+                    if may_retreat and (smaller := retreat(scaled, first, iterate)) is not None:
                         self._retreats += 1
-                        return Start.at(start.point, sizes)
-                    if (sizes := grown(scaled, design.x, origin)) is not None:
-                        following = Start.at(self._point(design), sizes)
-                    if self._runs_away(design, following, origin):
+                        return Start.at(start.point, smaller)
+                    larger = grown(scaled, design.x, origin)
+                    if self._runs_away(design, larger, origin):
                         design = replace(design, verdict=Status.UNBOUNDED)
-                elif design.verdict is None and design.residuals.meet(self._tol):
-                    following = Start.at(self._point(design)) if has_shrunk(iterate.point) else None
                 self._design, self._latest = design, (judge, iterate)
                 yield design, iterate.details
 
-                if seen := judge.examination:
-                    if seen.optimality.doubt and seen.optimality.residuals.meet(self._tol):
-                        raise Stalled(seen.optimality.doubt)
-                    following = following or self._refinement.after(scaled, seen, steps)
-                if following:
-                    return following
+                if larger is not None:
+                    return Start.at(self._point(design), larger)
+                if other := self._after_failed_test(scaled, judge, iterate, steps):
+                    return other
         raise AssertionError("A method's iterates end only by an exception.")
+
+    def _after_failed_test(
+        self, scaled: ScaledModel, judge: Judge, iterate: Iterate, steps: int
+    ) -> Start | None:
+        """A start in better units, if the latest design has shown the need for one."""
+        is_met = self._design.residuals.meet(self._tol)
+        if (seen := judge.examination) is None:
+            is_flattered = is_met and not iterate.determines_state and has_shrunk(iterate.point)
+            return Start.at(self._point(self._design)) if is_flattered else None
+        if is_met and seen.optimality.doubt:
+            raise Stalled(seen.optimality.doubt)
+        return self._refinement.after(scaled, seen, steps)
+
+    def _drop_suspicion(self) -> None:
+        """A method that has stalled at a suspected saddle point has found no way down from it."""
+        assert self._latest is not None
+        judge, iterate = self._latest
+        if not iterate.may_be_final:
+            self._latest = judge, replace(iterate, may_be_final=True)
 
     def _iterates(self, start: Point) -> Generator[Iterate]:
         """The method's, from a scaled start or from where its memory left off."""
@@ -151,12 +161,10 @@ class Course:
             return Point.solve(self._model, design.x, design.u)
         return Point(self._model, design.x, design.u)
 
-    def _runs_away(self, design: Design, following: Start | None, origin: Array) -> bool:
+    def _runs_away(self, design: Design, sizes: Array | None, origin: Array) -> bool:
         """Whether the fields that have just grown point along a ray without an end."""
         bounds = self._model.bounds
-        is_far = following is not None and bounds.layout.any(
-            following.units.control > _SUSPECT * self._first_sizes
-        )
+        is_far = sizes is not None and bounds.layout.any(sizes > _SUSPECT * self._first_sizes)
         if not (is_far or design.objective < -(HORIZON**2)):
             return False
         way = design.x - origin

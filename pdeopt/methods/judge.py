@@ -186,7 +186,7 @@ class Judge:
         if iterate.may_be_final:
             if found.holds(tol):
                 return Examination(iterate, point, found, Status.CONVERGED)
-            if rounded := self._rounded(iterate, point):
+            if rounded := self._rounded(iterate, point, found):
                 return rounded
         if found.residuals.infeasibility > tol and (iterate.may_be_final or is_last):
             # Least squares in the method's units is what a restoration phase minimises.
@@ -199,7 +199,7 @@ class Judge:
                 return Examination(iterate, point, found, Status.INFEASIBLE)
         return Examination(iterate, point, found, None)
 
-    def _rounded(self, iterate: Iterate, point: Point) -> Examination | None:
+    def _rounded(self, iterate: Iterate, point: Point, found: Optimality) -> Examination | None:
         """The point with its vanishing entries set to zero, if that is optimal.
 
         Nothing near zero is small beside itself, so no iterate on the way there could pass.
@@ -208,7 +208,7 @@ class Judge:
         sizes = model.bounds.sizes(iterate.point.x, bounds.is_free)
         ceiling = point.objective + _NOISE * abs(point.objective)
         ceiling += 100 * self._tol * model.original_units.variation
-        for share in _COLLAPSED:
+        for share in (np.inf, *_COLLAPSED) if found.doubt else _COLLAPSED:
             tried, x = x, bounds.project(np.where(sizes < share, 0.0, point.x))
             if bounds.layout.any(x != tried) and bounds.layout.any(x != point.x):
                 with tentatively():

@@ -21,6 +21,10 @@ from pdeopt.linalg.layout import Array
 
 _PRODUCTS, _PRODUCTS_IF_STIFF = 8, 50
 _LEVEL = 1e-6  # An objective that varies by a smaller share of itself may be on a plateau.
+_PLATEAU = (
+    "the objective is flat here to the last digit, so its gradient cannot tell a minimum from a "
+    "plateau. Start nearer to the answer, or bound the control"
+)
 _NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
 
 
@@ -61,7 +65,14 @@ def optimality(point: Point, multipliers: Array, tol: float) -> Optimality:
         if found.residuals.meet(tol) or found.residuals.infeasibility > tol:
             break
     best = min(tried, key=lambda each: each.residuals.error)
-    return replace(best, doubt=_doubt(point, best, tol))
+    if doubt := _blur(point, best, tol):
+        return replace(best, doubt=doubt)
+    if best.residuals.meet(tol) and is_on_plateau(point, scales):
+        # Without the allowance for noise, a faint slope still shows a method the way.
+        units = replace(units, variation=scales.variation)
+        residuals = kkt_residuals(point, best.multipliers, units)
+        return Optimality(residuals, best.multipliers, units, doubt=_PLATEAU)
+    return best
 
 
 def _candidates(point: Point, multipliers: Array, units: Units) -> Iterator[Array]:
@@ -144,7 +155,8 @@ def _real_gain(point: Point, multipliers: Array, slopes: Array, step: Array) -> 
     return 0.0
 
 
-def _doubt(point: Point, found: Optimality, tol: float) -> str:
+def _blur(point: Point, found: Optimality, tol: float) -> str:
+    """The doubt, if the gradient is too inexact to be as small as it seems."""
     model, units = point.model, found.units
     if found.residuals.infeasibility > tol:
         return ""
@@ -161,9 +173,4 @@ def _doubt(point: Point, found: Optimality, tol: float) -> str:
                 f"differences resolve the gradient only to an optimality of {blur:.0e}. "
                 "Give the derivatives, take any large constant out of the objective, or raise tol"
             )
-    if found.residuals.meet(tol) and is_on_plateau(point):
-        return (
-            "the objective is flat here to the last digit, so its gradient cannot tell a minimum "
-            "from a plateau. Start nearer to the answer, or bound the control"
-        )
     return ""

@@ -25,11 +25,15 @@ class Scales:
         objective: What a Newton step's gain is a share of. Unlike `units.objective`, it does not
             grow with the curvature of the stiffest direction.
         objective_if_zero: The same, but larger if the objective counts as zero.
+        variation: The objective's own, before `units.variation` allows for noise.
+        noise: The change of the objective that the state's rounding error may cause.
     """
 
     units: Units
     objective: float
     objective_if_zero: float
+    variation: float
+    noise: float
 
     @classmethod
     def at(cls, point: Point, multipliers: Array) -> Self:
@@ -52,7 +56,7 @@ class Scales:
         units = Units(probe.sizes, variation, _constraint_units(point, slopes), slopes)
         objective = max(min(value, variation), EPSILON * value, change(_ROUNDING) / _TOL, noise)
         if_zero = change(_ZERO) / _TOL if value <= change(_ZERO) else 0.0
-        return cls(units, objective, max(objective, if_zero))
+        return cls(units, objective, max(objective, if_zero), max(slope, curvature), _TOL * noise)
 
 
 def first_order_units(point: Point, units: Units) -> Units:
