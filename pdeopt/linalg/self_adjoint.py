@@ -25,6 +25,7 @@ class KnownSolutions:
         """Note a solution."""
         self._pairs = [*self._pairs[:1], (rhs.copy(), solution.copy())]
 
+    @np.errstate(over="ignore", invalid="ignore")  # A load too large to square is just not found.
     def find(self, rhs: Array) -> Array | None:
         """The solution, if `rhs` is a multiple of a known load up to rounding in each entry."""
         for load, solution in self._pairs:

@@ -119,7 +119,7 @@ class Course:
                 yield design, iterate.details
 
                 if larger is not None:
-                    return Start.at(self._point(design), larger)
+                    return Start.at(self._point(design), larger).after(start.units)
                 if other := self._after_failed_test(scaled, judge, iterate, steps):
                     return other
         raise AssertionError("A method's iterates end only by an exception.")

@@ -5,7 +5,7 @@ control has outgrown its units, when a step has leapt onto a plateau, and when
 the test of optimality shows that they are far too coarse.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from pdeopt.core.optimality import first_order_gain
 from pdeopt.core.point import Point
 from pdeopt.core.probe import Probe
 from pdeopt.core.scaled import ScaledModel
-from pdeopt.core.units import Units
+from pdeopt.core.units import NEARLY_ZERO, Units
 from pdeopt.core.verdict.newton import newton_step
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.judge import Examination
@@ -43,6 +43,11 @@ class Start:
     def at(cls, point: Point, control: Array | None = None) -> Self:
         """Measure the units, for these sizes of the control if any. Collective."""
         return cls(point, starting_units(point, control))
+
+    def after(self, earlier: Units) -> Self:
+        """The same, but sane near a singular Jacobian, where the curvature has no bound."""
+        most = max(earlier.variation, abs(self.point.objective)) / NEARLY_ZERO
+        return replace(self, units=replace(self.units, variation=min(self.units.variation, most)))
 
 
 def grown(model: ScaledModel, x: Array, origin: Array) -> Array | None:

@@ -170,9 +170,9 @@ def balanced_sizes(
         mixture = point.sensitivity.jacobian_transposed(
             weights / np.where(slopes > 0, slopes, np.inf)
         )
-        standing = Probe(point, sizes).influence(mixture)
-        most = layout.max(standing) or 1.0
-        sizes = sizes * most / np.where(has_influence | (standing == 0), most, standing)
+        reach = Probe(point, sizes).influence(mixture)
+        most = layout.max(reach) or 1.0
+        sizes = sizes * most / np.where(has_influence | (reach == 0), most, reach)
     return sizes, variation
 
 

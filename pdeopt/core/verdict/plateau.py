@@ -20,6 +20,7 @@ def is_on_plateau(point: Point, scales: Scales) -> bool:
     bounds, layout = point.model.bounds, point.model.bounds.layout
     has_size = layout.any(point.x[bounds.is_free] != 0)
     is_faint = has_size and scales.variation < scales.units.variation
+    is_faint = is_faint and abs(point.objective) > scales.noise
     is_zero = not layout.any(point.plain.derivative[bounds.is_free] != 0)
     if not (is_zero or is_faint) or not layout.any(bounds.is_free):
         return False
