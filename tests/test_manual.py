@@ -97,7 +97,7 @@ def test_the_tutorial(tmp_path):
     "script",
     [
         pytest.param(script, id=f"{page}-{number}")
-        for page in ("own-solvers", "scenarios", "coupling", "shape")
+        for page in ("own-solvers", "scenarios", "coupling", "shape", "verdicts")
         for number, script in enumerate(examples(f"docs/{page}.md"))
     ],
 )

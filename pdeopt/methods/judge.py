@@ -1,4 +1,4 @@
-"""When to put an iterate to the tests of `core.verdict`, and what follows from them."""
+"""When to examine an iterate, and what follows from its examination."""
 
 from collections import deque
 from dataclasses import dataclass, replace
@@ -6,22 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
-from pdeopt.core.multipliers import least_squares_multipliers
 from pdeopt.core.optimality import Residuals, kkt_residuals, suggests_infeasibility
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
-from pdeopt.core.verdict.infeasible import is_infeasible
-from pdeopt.core.verdict.optimal import Optimality, optimality
-from pdeopt.core.verdict.trial import tentatively
+from pdeopt.core.verdict.optimal import Optimality
 from pdeopt.linalg.layout import Array
+from pdeopt.methods.examination import NOISE, Examination, examine
 from pdeopt.methods.method import Iterate
 from pdeopt.methods.result import Status
 
 _SHORT = 1e-6
-_COLLAPSED = (0.1, 1e-3, 1e-7)  # Shares of its unit below which an entry may be meant to be zero.
-_NOISE = 1e-12  # The relative error of a value.
-_SHRUNK = 1e-2
-_SPARE_STEPS = 10
+_SHRUNK = 1e-2  # The share of its unit below which a control is too small for a method's estimate.
+_SPARE_STEPS = 10  # The most that a run takes beyond its first optimal point.
 _FIRST_WAIT, _PATIENCE = 50, 10  # The most iterations before an examination, and between two.
 
 
@@ -36,25 +32,6 @@ class Design:
     residuals: Residuals = Residuals(np.nan, np.nan, np.nan)  # noqa: RUF009
     verdict: Status | None = None
     constraint_units: Array | None = None
-
-
-@dataclass(frozen=True)
-class Examination:
-    """The tests' findings on an iterate.
-
-    Attributes:
-        iterate: The iterate.
-        point: The same in the user's units, with its state solved for.
-        optimality: What that test found.
-        verdict: None if the point has earned none.
-        is_rounded: Whether entries of the iterate have been set to zero in the point.
-    """
-
-    iterate: Iterate
-    point: Point
-    optimality: Optimality
-    verdict: Status | None
-    is_rounded: bool = False
 
 
 def has_shrunk(point: Point) -> bool:
@@ -92,14 +69,16 @@ class Judge:
             self.examination = None
             return self._screened(iterate, iterate.estimate, Status.CONVERGED if is_final else None)
         if not (known and known.iterate is iterate):
-            self.examination, self._wait = None, self._wait - 1
+            self._wait -= 1
             self._recent.append(abs(iterate.point.objective))
             residuals = iterate.estimate or kkt_residuals(
                 iterate.point, iterate.multipliers, self._units
             )
-            if not (is_last or self._is_due(iterate, residuals)):
+            self.examination = None
+            if is_last or self._is_due(iterate, residuals):
+                self._examine(iterate, is_last)
+            if (known := self.examination) is None:
                 return self._screened(iterate, residuals, None)
-            known = self.examination = self._examine(iterate, is_last)
 
         point, found, verdict = known.point, known.optimality, known.verdict
         if verdict is Status.CONVERGED and not is_last and self._has_digits_to_gain(known):
@@ -154,12 +133,12 @@ class Judge:
     def _is_due(self, iterate: Iterate, residuals: Residuals) -> bool:
         """An examination takes solves, so it waits until it could change something."""
         point, units = iterate.point, self._model.units
-        if self._wait <= 0:
+        if self._wait <= 0 and not point.model.is_reduced:
             self._patience *= 2
             return True
         if not iterate.may_be_final:
             return False
-        if self._measured_at is None and _NOISE * abs(point.objective) > 1:
+        if self._measured_at is None and NOISE * abs(point.objective) > 1:
             return True  # The units themselves may be rounding error.
         if iterate.estimate is not None:
             return residuals.meet(10 * self._goal_at_start)
@@ -176,58 +155,20 @@ class Judge:
             )
         )
 
-    def _examine(self, iterate: Iterate, is_last: bool) -> Examination:
-        model, tol = self._model, self._tol
-        x, multipliers = model.control(iterate.point.x), model.multipliers(iterate.multipliers)
-        make = Point if iterate.estimate is None else Point.solve
-        point = make(model.original, x, iterate.point.u)
-        found = optimality(point, multipliers, tol)
-        self._expect(iterate, found)
-        if iterate.may_be_final:
-            if found.holds(tol):
-                return Examination(iterate, point, found, Status.CONVERGED)
-            if rounded := self._rounded(iterate, point, found):
-                return rounded
-        if found.residuals.infeasibility > tol and (iterate.may_be_final or is_last):
-            # Least squares in the method's units is what a restoration phase minimises.
-            units, limits = model.original_units.constraints, model.original.limits
-            squares = (
-                model.limits.metric.weights * limits.violation(point.constraints) / units / units
-            )
-            if any(is_infeasible(point, each, found.units) for each in (multipliers, squares)):
-                found = replace(found, multipliers=multipliers)
-                return Examination(iterate, point, found, Status.INFEASIBLE)
-        return Examination(iterate, point, found, None)
-
-    def _rounded(self, iterate: Iterate, point: Point, found: Optimality) -> Examination | None:
-        """The point with its vanishing entries set to zero, if that is optimal.
-
-        Nothing near zero is small beside itself, so no iterate on the way there could pass.
-        """
-        model, bounds, x = self._model, point.model.bounds, point.x
-        sizes = model.bounds.sizes(iterate.point.x, bounds.is_free)
-        ceiling = point.objective + _NOISE * abs(point.objective)
-        ceiling += 100 * self._tol * model.original_units.variation
-        for share in (np.inf, *_COLLAPSED) if found.doubt else _COLLAPSED:
-            tried, x = x, bounds.project(np.where(sizes < share, 0.0, point.x))
-            if bounds.layout.any(x != tried) and bounds.layout.any(x != point.x):
-                with tentatively():
-                    rounded = point.moved_to(x)
-                    if rounded.objective > ceiling:
-                        continue
-                    scaled = model.scale_point(rounded)
-                    multipliers = model.multipliers(
-                        least_squares_multipliers(scaled, iterate.multipliers)
-                    )
-                    if (found := optimality(rounded, multipliers, self._tol)).holds(self._tol):
-                        return Examination(iterate, rounded, found, Status.CONVERGED, True)
-        return None
+    def _examine(self, iterate: Iterate, is_last: bool) -> None:
+        self._wait = self._patience
+        try:
+            self.examination = examine(self._model, iterate, self._tol, is_last=is_last)
+        except StateSolveError:
+            if is_last or iterate.estimate is None:
+                raise
+            return  # A method that needs no state along the way may yet come to one.
+        self._expect(iterate, self.examination.optimality)
 
     def _expect(self, iterate: Iterate, found: Optimality) -> None:
         """Screen in the units just measured, and say how much progress earns another look."""
         point, residuals, model = iterate.point, found.residuals, self._model
         self._units, self._measured_at = model.scale_units(found.units), point.x
-        self._wait = self._patience
         # An entry near zero is to be as accurate as the others, which the verdict does not ask.
         sizes = self._units.control
         self._units.control = sizes.clip(min(0.1, model.bounds.layout.max(sizes)))

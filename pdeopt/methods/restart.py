@@ -1,8 +1,8 @@
 """When a method has to start again in new units, and in which.
 
 A method's margins, radii and thresholds suit values of order one. So it starts again when the
-control has outgrown its units, when a step has leapt onto a plateau, and when
-the test of optimality shows that they are far too coarse.
+control has outgrown its units, when a step has leapt onto a plateau, and when the test of
+optimality shows that they are far too coarse.
 """
 
 from dataclasses import dataclass, replace
@@ -18,14 +18,14 @@ from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import NEARLY_ZERO, Units
 from pdeopt.core.verdict.newton import newton_step
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.judge import Examination
+from pdeopt.methods.examination import Examination
 from pdeopt.methods.method import Iterate
 
 _OUTGROWN = 10.0
 _COARSE = 1e-4  # The share of its unit that the objective's variation may shrink to.
 _OTHER = 30.0  # Units differ if one is this many times the other.
-_ROUNDING = 1e-11
-_FLAT = 1e-2
+_ROUNDING = 1e-11  # No units are finer than this share of the control.
+_FLAT = 1e-2  # On a plateau, the objective varies by less than this share of its fall.
 _MOST_IDLE = 1  # Restarts in a row that have gained nothing.
 _SLOW = 10  # Steps within which the error or the objective should halve.
 _PRODUCTS = 20

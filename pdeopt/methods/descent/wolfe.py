@@ -63,6 +63,8 @@ def _interpolate(low: Sample, high: Sample) -> float:
     width, share = high.length - low.length, 0.25
     if high.merit:
         first, last, rise = width * low.slope, width * high.slope, high.change - low.change
+        most = max(abs(first), abs(last), abs(rise)) or 1.0  # Their squares could overflow.
+        first, last, rise = first / most, last / most, rise / most
         square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
         divisor = square + np.sqrt(max(square**2 - 3 * cube * first, 0.0))
         share = float(np.clip(-first / divisor, 0.1, 0.9)) if divisor > 0 else 0.5
