@@ -34,14 +34,14 @@ def pytest_itemcollected(item):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--sample", action="store_true", help="run one case of every third test")
+    parser.addoption("--sample", action="store_true", help="run one case of every fifth test")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--sample"):
         last_cases = {(item.path, item.originalname): item for item in items}
-        items[:] = list(last_cases.values())[::3]
+        items[:] = list(last_cases.values())[::5]
 
 
 @pytest.hookimpl(wrapper=True)

@@ -47,7 +47,8 @@ def test_flecs_needs_few_iterations_with_the_idf_preconditioner():
     assert max(record.details["krylov"] for record in result.history) <= 12
 
 
-@pytest.mark.parametrize("nx", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("nx", [1, 2])
 def test_idf_takes_far_fewer_subdomain_solves_than_jacobi(nx):
     idf, mdf = (solve(laplace_dd.problem(nx, 2, architecture)) for architecture in ("idf", "mdf"))
     assert [idf.objective, mdf.objective] == pytest.approx(
@@ -81,7 +82,9 @@ def test_a_straight_wall_bends_as_a_beam():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("architecture", "couplings"), [("idf", 242), ("mdf", 0)])
+@pytest.mark.parametrize(
+    ("architecture", "couplings"), [("idf", 242), pytest.param("mdf", 0, marks=pytest.mark.slow)]
+)
 def test_the_nozzle_recovers_its_target_with_superlinear_final_steps(architecture, couplings):
     problem = nozzle.problem(10, architecture)
     result = solve(problem)

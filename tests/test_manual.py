@@ -63,6 +63,7 @@ def test_the_readme(tmp_path, monkeypatch, capfd):
     assert {"thickness", "unfiltered thickness"} <= set(re.findall(r'Name="(.*?)"', frame))
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     page = "docs/tutorial.md"
     model, price, check = examples(page)

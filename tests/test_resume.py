@@ -69,7 +69,7 @@ def test_a_method_goes_on_where_it_stopped(method, limit, shared_tmp_path):
         lambda: nozzle.problem(6, "mdf", nodes=31),
         uncertain_source.problem,
         lambda: laplace_dd.problem(1, 2),
-        lambda: nozzle.problem(6, "idf", nodes=31),
+        pytest.param(lambda: nozzle.problem(6, "idf", nodes=31), marks=pytest.mark.slow),
     ],
     ids=["mdf", "scenarios", "own solvers", "idf"],
 )

@@ -172,13 +172,14 @@ def test_load_cases_share_one_factorization():
     assert mass.counts["factorizations"] == 1
 
 
-def test_work_grows_linearly_with_the_scenarios():
-    few, many = (solve(uncertain_source.problem(4, count), "sqp") for count in (8, 64))
+@pytest.mark.parametrize("most", [20, pytest.param(64, marks=pytest.mark.slow)])
+def test_work_grows_linearly_with_the_scenarios(most):
+    few, many = (solve(uncertain_source.problem(4, count), "sqp") for count in (8, most))
     assert many.objective == pytest.approx(few.objective, rel=1e-3)
     means = [r.counts["augmented_iterations"] / r.counts["augmented_solves"] for r in (few, many)]
     assert means[1] <= 1.1 * means[0]
     assert many.iterations <= few.iterations + 1  # One of them may just miss the tolerance.
-    assert (few.counts["factorizations"], many.counts["factorizations"]) == (8, 64)
+    assert (few.counts["factorizations"], many.counts["factorizations"]) == (8, most)
 
 
 def test_sqp_and_tron_agree_on_the_model():

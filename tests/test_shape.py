@@ -126,7 +126,9 @@ def test_a_quadratic_displacement_curves_the_cells():
     assert total(Shape(d, ordered_states([u], [residual], [])).form(moment)) == pytest.approx(4 / 3)
 
 
-@pytest.mark.parametrize("given_as", ["control", "state", "expression"])
+@pytest.mark.parametrize(
+    "given_as", ["control", "state", pytest.param("expression", marks=pytest.mark.slow)]
+)
 def test_shape_derivatives_have_the_orders_two_and_three(given_as):
     domain = square(4)
     d, (u, residual, bc) = displacement(domain), torsion(domain)

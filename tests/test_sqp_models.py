@@ -17,7 +17,7 @@ EXAMPLES = {
     "conductivity_inversion": ({"nx": 12}, {"nx": 32}, 4.6),
     "elastic_inversion": ({"nx": 8}, {"nx": 16}, 9.0),
 }
-LONG = {"wave_focusing", "navier_stokes_step"}
+LONG = {"elastic_inversion", "conductivity_inversion", "wave_focusing", "navier_stokes_step"}
 OTHERS = ["poisson_boltzmann", "uncertain_source"]
 
 

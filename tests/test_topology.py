@@ -173,6 +173,7 @@ def test_a_design_is_black_and_white_and_has_its_volume(case, nx, formulation):
     assert result.objective < 0.3 * result.history[0].objective
 
 
+@pytest.mark.slow
 def test_a_run_of_the_box_leaves_its_solid(shared_tmp_path):
     solve(topology.problem("box", nx=8, volume=0.5), "rom", tol=1e-3, output=shared_tmp_path)
     facet = [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")]

@@ -148,7 +148,7 @@ def test_the_start_does_not_change_the_answer(bounds):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("method", ["auto", "auglag", "sqp"])
+@pytest.mark.parametrize("method", ["auto", "auglag", pytest.param("sqp", marks=pytest.mark.slow)])
 def test_each_entry_is_held_to_its_own_limit(method):
     plate, objectives = Plate(), []
     problem = plate.problem(is_limited=True)

@@ -80,6 +80,7 @@ def test_the_transfer_conserves_force_moments_and_work(transfer, seed):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_the_coupled_wing_starts_trimmed_and_has_exact_derivatives():
     problem = wing.problem()
     analysis = po.ReducedFunctional(problem)
