@@ -1,6 +1,6 @@
 """Putting a method's iterate to the tests of `core.verdict`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,6 +52,7 @@ def examine(model: ScaledModel, iterate: Iterate, tol: float, *, is_last: bool) 
         units, violation = model.original_units.constraints, point.model.limits.violation
         squares = model.limits.metric.weights * violation(point.constraints) / units / units
         if any(is_infeasible(point, each, found.units) for each in (multipliers, squares)):
+            found = replace(found, multipliers=multipliers)
             return Examination(iterate, point, found, Status.INFEASIBLE)
     return Examination(iterate, point, found)
 

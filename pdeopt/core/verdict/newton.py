@@ -33,6 +33,7 @@ class NewtonStep:
         onward: If the sizes cut the step short, the direction in which it would go on.
         sizes: Those sizes.
         slopes: How much each constraint changes over them.
+        is_unfinished: Whether conjugate gradients ran out of products.
     """
 
     step: Array
@@ -40,6 +41,7 @@ class NewtonStep:
     onward: Array | None
     sizes: Array
     slopes: Array
+    is_unfinished: bool = False
 
 
 class NewtonModel:
@@ -135,7 +137,8 @@ def newton_step(
             break
         is_rigid |= crosses
         model.is_held |= leaves
-    return NewtonStep(step, gain, solution.direction if is_cut else None, sizes, slopes)
+    onward = solution.direction if is_cut else None
+    return NewtonStep(step, gain, onward, sizes, slopes, solution.stop is Stop.ITERATION_LIMIT)
 
 
 def balanced_sizes(

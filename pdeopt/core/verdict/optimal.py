@@ -19,7 +19,7 @@ from pdeopt.core.verdict.scales import Scales, first_order_units
 from pdeopt.core.verdict.trial import tentatively
 from pdeopt.linalg.layout import Array
 
-_PRODUCTS, _PRODUCTS_IF_STIFF = 8, 50
+_PRODUCTS, _IF_STIFF = 8, 50
 _LEVEL = 1e-6  # An objective that varies by a smaller share of itself may be on a plateau.
 _PLATEAU = (
     "the objective is flat here to the last digit, so its gradient cannot tell a minimum from a "
@@ -57,7 +57,7 @@ def optimality(point: Point, multipliers: Array, tol: float) -> Optimality:
     """Test a point of a model in the user's units, with a method's multipliers. Collective."""
     scales = Scales.at(point, multipliers)
     units, tried = first_order_units(point, scales.units), []
-    for candidate in _candidates(point, multipliers, units):
+    for candidate in _candidates(point, multipliers, scales):
         found = Optimality(kkt_residuals(point, candidate, units), candidate, units)
         if found.residuals.meet(tol):
             found = _with_newton_step(point, found, scales, tol)
@@ -75,14 +75,20 @@ def optimality(point: Point, multipliers: Array, tol: float) -> Optimality:
     return best
 
 
-def _candidates(point: Point, multipliers: Array, units: Units) -> Iterator[Array]:
-    """Any multipliers may prove a point optimal. A barrier leaves some on idle constraints."""
-    limits = point.model.limits
+def _candidates(point: Point, multipliers: Array, scales: Scales) -> Iterator[Array]:
+    """Any multipliers may prove a point optimal.
+
+    A barrier leaves some on idle constraints, and those of a perfect fit are mere noise.
+    """
+    limits, units = point.model.limits, scales.units
+    is_fit = scales.is_zero and limits.layout.any(multipliers != 0)
+    if is_fit:
+        yield 0 * multipliers
     yield multipliers
     is_near = limits.gaps(point.constraints, multipliers) <= NEARLY_ZERO * units.constraints
     if limits.layout.any(multipliers[~is_near] != 0):
         yield multipliers * is_near
-    if limits.layout.any(multipliers[is_near] != 0):
+    if not is_fit and limits.layout.any(multipliers[is_near] != 0):
         yield 0 * multipliers
 
 
@@ -90,8 +96,9 @@ def _with_newton_step(point: Point, found: Optimality, scales: Scales, tol: floa
     bounds, limits, multipliers = point.model.bounds, point.model.limits, found.multipliers
     enough, sizes = tol * scales.objective, scales.units.control
     is_stiff = scales.objective < found.units.objective(point.objective) / 2
-    products = _PRODUCTS_IF_STIFF if is_stiff else _PRODUCTS
-    newton = newton_step(point, multipliers, sizes, goal=1e-3 * enough, products=products)
+    newton = newton_step(point, multipliers, sizes, goal=1e-3 * enough, products=_PRODUCTS)
+    if is_stiff and newton.gain <= enough and newton.is_unfinished and not scales.is_zero:
+        newton = newton_step(point, multipliers, sizes, goal=1e-3 * enough, products=_IF_STIFF)
 
     # The model is believed as far as the control's own size, and no farther.
     moved = bounds.sizes(newton.step, bounds.is_free) * bounds.is_free
@@ -113,7 +120,12 @@ def _with_newton_step(point: Point, found: Optimality, scales: Scales, tol: floa
     gaps = limits.gaps(point.constraints, multipliers)
     gain = max(gain, limits.layout.dot(np.abs(multipliers), np.where(gaps < np.inf, gaps, 0.0)))
     residuals = replace(found.residuals, decrement=share_of(gain, scales.objective_if_zero))
-    return replace(found, residuals=residuals, newton=newton, is_only_zero=gain > enough)
+    return replace(
+        found,
+        residuals=residuals,
+        newton=newton,
+        is_only_zero=min(gain, abs(point.objective)) > enough,
+    )
 
 
 def _step_to_gain(

@@ -35,6 +35,11 @@ class Scales:
     variation: float
     noise: float
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether the objective counts as zero."""
+        return self.objective_if_zero > self.objective
+
     @classmethod
     def at(cls, point: Point, multipliers: Array) -> Self:
         """Measure them, in a few linear solves."""
