@@ -49,8 +49,8 @@ CASES = [pytest.param(name, marks=pytest.mark.slow) if "own" in name else name f
 
 @cache
 def reference(name):
-    """Ipopt's where it can be had."""
-    build, refusing = CLASSES[name]
+    """Ipopt's where it can be had. MDF's coupled solves are too rough for this tolerance."""
+    build, refusing = CLASSES[name.replace("own solvers, MDF", "own solvers, IDF")]
     return solve(build(), "auto" if "ipopt" in refusing else "ipopt", tol=1e-7)
 
 

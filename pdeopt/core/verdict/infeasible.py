@@ -13,6 +13,7 @@ from pdeopt.linalg.krylov import Stop
 from pdeopt.linalg.layout import Array
 
 _PRODUCTS = 30
+_REACH = 1e10  # In the sizes of a repair. Constraints that are all but parallel meet far away.
 _LENGTHS = (1.0, -1.0, 0.25, -0.25, 0.06, -0.06)
 
 
@@ -42,17 +43,19 @@ def is_infeasible(point: Point, weights: Array, units: Units) -> bool:
     uneven = point.lagrangian(weights * (1 + np.tanh(limits.layout.noise()) / 2), weight=0.0)
     hessian = partial(uneven.penalised_hessian, stiffness=stiffness)
     sizes, _ = balanced_sizes(point, uneven.derivative, hessian, units.control, variation=1.0)
-    model = NewtonModel(point, function, sizes / DENT, 1.0)
+    model = NewtonModel(point, function, _REACH * sizes, 1.0)
     step = model.minimise(-function.derivative, stiffness, goal=DENT**2, products=_PRODUCTS)
     if step.stop is Stop.NEGATIVE_CURVATURE:
-        return not _has_dent(point, stiffness, DENT * step.x)
+        return not _has_dent(point, stiffness, step.x / _REACH)
     if abs(bounds.layout.dot(function.derivative, step.x)) > DENT:
         return False
 
     # A symmetry may hide from the gradient that this is a saddle point.
     noise = bounds.layout.noise() * np.sqrt(bounds.shares(sizes > 0)) / np.where(sizes, sizes, 1.0)
-    bend = model.minimise(DENT**3 * noise, stiffness, goal=0.0, products=_PRODUCTS)
-    return not (bend.stop is Stop.NEGATIVE_CURVATURE and _has_dent(point, stiffness, DENT * bend.x))
+    bend = model.minimise(noise / _REACH**3, stiffness, goal=0.0, products=_PRODUCTS)
+    return not (
+        bend.stop is Stop.NEGATIVE_CURVATURE and _has_dent(point, stiffness, bend.x / _REACH)
+    )
 
 
 def _has_dent(point: Point, stiffness: Array, direction: Array) -> bool:
