@@ -65,6 +65,8 @@ def _rounded(model: ScaledModel, failed: Examination, tol: float) -> Examination
     iterate, point, bounds = failed.iterate, failed.point, failed.point.model.bounds
     x, sizes = point.x, model.bounds.sizes(iterate.point.x, bounds.is_free)
     leeway = NOISE * abs(point.objective) + 100 * tol * model.original_units.variation
+    # Rounding must not spend the tolerance on a violation of its own making.
+    allowed = max(failed.optimality.residuals.infeasibility, 1e-3 * tol)
     for share in (np.inf, *_VANISHING) if failed.optimality.doubt else _VANISHING:
         tried, x = x, bounds.project(np.where(sizes < share, 0.0, point.x))
         if not (bounds.layout.any(x != tried) and bounds.layout.any(x != point.x)):
@@ -73,6 +75,7 @@ def _rounded(model: ScaledModel, failed: Examination, tol: float) -> Examination
             if (rounded := point.moved_to(x)).objective > point.objective + leeway:
                 continue
             scaled = least_squares_multipliers(model.scale_point(rounded), iterate.multipliers)
-            if (found := optimality(rounded, model.multipliers(scaled), tol)).holds(tol):
+            found = optimality(rounded, model.multipliers(scaled), tol)
+            if found.holds(tol) and found.residuals.infeasibility <= allowed:
                 return Examination(iterate, rounded, found, Status.CONVERGED, is_rounded=True)
     return None
