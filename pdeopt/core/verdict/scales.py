@@ -12,7 +12,7 @@ from pdeopt.linalg.layout import EPSILON, Array
 
 # A change of the control or the state by this share counts as none, at the default tolerance. An
 # objective that a change by the second share would cancel counts as zero.
-_ROUNDING, _ZERO = 1e-12, 1e-9
+_ROUNDING, _ZERO = 1e-12, 1e-10
 _TOL = 1e-6
 
 
