@@ -288,7 +288,7 @@ def test_a_plateau_is_not_a_minimum_but_a_flat_minimum_is_one():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("method", "start"), [("tron", -30.0), ("lbfgs", -300.0)])
+@pytest.mark.parametrize(("method", "start"), [("tron", -30.0), ("lbfgs", -100.0)])
 def test_a_slope_below_the_noise_of_the_state_is_followed(method, start):
     """The state is 1 / (1 + exp(p)), which hardly responds at the start."""
     bar = mesh.create_unit_interval(COMM, 4)

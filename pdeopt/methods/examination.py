@@ -14,6 +14,7 @@ from pdeopt.methods.method import Iterate
 from pdeopt.methods.result import Status
 
 NOISE = 1e-12  # The relative error of a value.
+_GROWING = 1e3  # An entry with a Newton step of so many times its size is not on its way to zero.
 _VANISHING = (0.1, 1e-3, 1e-7)  # Shares of its unit below which an entry may be meant to be zero.
 
 
@@ -63,6 +64,10 @@ def _rounded(model: ScaledModel, failed: Examination, tol: float) -> Examination
     Nothing near zero is small beside itself, so no iterate on the way there could pass.
     """
     iterate, point, bounds = failed.iterate, failed.point, failed.point.model.bounds
+    if (newton := failed.optimality.newton) and failed.optimality.residuals.decrement > tol:
+        steps, own = (bounds.sizes(each, bounds.is_free) for each in (newton.step, point.x))
+        if bounds.layout.any((steps > _GROWING * own) & (own > 0)):
+            return None
     x, sizes = point.x, model.bounds.sizes(iterate.point.x, bounds.is_free)
     leeway = NOISE * abs(point.objective) + 100 * tol * model.original_units.variation
     # Rounding must not spend the tolerance on a violation of its own making.
