@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 import pdeopt as po
 from pdeopt.core.optimality import kkt_residuals
-from pdeopt.core.own_model import model_of
+from pdeopt.core.own.model import model_of
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.units import Units

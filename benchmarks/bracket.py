@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 import pdeopt as po
 from benchmarks.common import table, verdict
 from pdeopt.models import bracket
-from tests.reanalysis import CENTRE, CORNERS, is_regular, quadratic_stress
+from tests.support.reanalysis import CENTRE, CORNERS, is_regular, quadratic_stress
 
 ROOT = Path(__file__).parents[1]
 

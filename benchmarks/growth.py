@@ -7,8 +7,8 @@ import warnings
 
 import pdeopt as po
 from benchmarks.common import on_ranks, table, verdict
+from pdeopt.driver.result import Record
 from pdeopt.linalg import stopwatch
-from pdeopt.methods.result import Record
 from pdeopt.models import stress_sheet
 
 PATIENCE = 1200.0  # Seconds, after which a run is stopped.

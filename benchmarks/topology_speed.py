@@ -6,7 +6,7 @@ import numpy as np
 
 import pdeopt as po
 from benchmarks.common import table, verdict
-from pdeopt.methods.result import Record
+from pdeopt.driver.result import Record
 from pdeopt.models import topology
 
 HEADING = ["Method", "Objective", "Steps", "Factorizations", "Linear solves", "Seconds"]

@@ -3,6 +3,6 @@
 docs/model-data.md lists where each departs from its paper.
 """
 
-from pdeopt.stack import require_stack
+from pdeopt.backend.stack import require_stack
 
 require_stack()  # MPI must be loaded before the DOLFINx that a model imports.

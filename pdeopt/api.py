@@ -1,30 +1,30 @@
 """The public names, which the package loads when the first of them is used."""
 
 import pdeopt.topology as topology
+from pdeopt.composite.coupling.coupled import Coupled
+from pdeopt.composite.coupling.parameters import FreeForm, Parameters
+from pdeopt.composite.coupling.wiring import Coupling
+from pdeopt.composite.scenarios.scenarios import Scenarios
+from pdeopt.core.checks.taylor import taylor_test
 from pdeopt.core.errors import ConvergenceWarning, ProblemError, StateSolveError
-from pdeopt.core.from_scipy import from_scipy
 from pdeopt.core.model import Hessian, Linearization, Model
+from pdeopt.core.own.from_scipy import from_scipy
 from pdeopt.core.reduced import ReducedFunctional
-from pdeopt.core.taylor import taylor_test
-from pdeopt.coupled import Coupled
+from pdeopt.driver.result import Result, Status
 from pdeopt.fem.functionals import Integral, Pointwise, exp, log
 from pdeopt.fem.problem import Problem
-from pdeopt.fem.scenarios import Scenarios
-from pdeopt.io.mesh import read_mesh
-from pdeopt.io.stl import write_stl
+from pdeopt.io.fields.stl import write_stl
+from pdeopt.io.mesh.read import read_mesh
 from pdeopt.methods.auglag import AugLag
 from pdeopt.methods.homotopy import Homotopy
 from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
-from pdeopt.methods.result import Result, Status
 from pdeopt.methods.rom import Rom
 from pdeopt.methods.rsnk import Rsnk
 from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
-from pdeopt.parameters import FreeForm, Parameters
 from pdeopt.solve import minimize
 from pdeopt.stages import continuation
-from pdeopt.wiring import Coupling
 
 __all__ = [
     "AugLag",

@@ -11,14 +11,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pdeopt.core.errors import ConvergenceWarning, ProblemError
+from pdeopt.core.method import Method
 from pdeopt.core.model import Model, ModelSource
-from pdeopt.core.own_model import model_of
-from pdeopt.faults import deferred_signals
-from pdeopt.methods import driver
+from pdeopt.core.own.model import model_of
+from pdeopt.driver.loop import drive
+from pdeopt.driver.result import Record, Result
+from pdeopt.io.folder.signals import deferred_signals
 from pdeopt.methods.catalogue import choose
-from pdeopt.methods.method import Method
-from pdeopt.methods.result import Record, Result
-from pdeopt.run import Run
+from pdeopt.run.observer import Run
 
 
 def minimize(
@@ -83,7 +83,7 @@ def minimize(
 
             # The ranks already fill the cores, and BLAS threads would only compete with them.
             with threadpool_limits(1 if model.bounds.layout.comm.size > 1 else None), run.guarded():
-                result = driver.run(
+                result = drive(
                     model,
                     chosen,
                     tol=tol,

@@ -11,15 +11,15 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from pdeopt.composite.scenarios.scenarios import Scenarios
 from pdeopt.core.errors import ProblemError
-from pdeopt.faults import deferred_signals
+from pdeopt.core.method import Method
+from pdeopt.driver.result import Result, Status
 from pdeopt.fem.assembly import is_among
 from pdeopt.fem.problem import Problem
-from pdeopt.fem.scenarios import Scenarios
-from pdeopt.io.run_folder import RunFolder, locked
+from pdeopt.io.folder.run_folder import RunFolder, locked
+from pdeopt.io.folder.signals import deferred_signals
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.method import Method
-from pdeopt.methods.result import Result, Status
 from pdeopt.solve import check_settings, minimize
 
 

@@ -33,7 +33,7 @@ LIBRARIES = {
 EXTRAS = "fenicsx,dev" if sys.version_info >= (3, 14) else "fenicsx,ipopt,dev"
 
 VERIFY = """
-from pdeopt.stack import require_stack
+from pdeopt.backend.stack import require_stack
 try:
     require_stack()
     import gmsh
@@ -88,7 +88,8 @@ def require_system() -> None:
 
 def missing_from_system() -> dict[str, str]:
     """Each missing tool or library, with the Debian package that has it."""
-    missing: dict[str, str] = runpy.run_path(str(ROOT / "pdeopt/stack.py"))["missing_build_tools"]()
+    stack = runpy.run_path(str(ROOT / "pdeopt/backend/stack.py"))
+    missing: dict[str, str] = stack["missing_build_tools"]()
     if not importlib.util.find_spec("ensurepip"):
         missing["Python's venv module"] = f"python3.{sys.version_info.minor}-venv"
     for library, package in LIBRARIES.items():

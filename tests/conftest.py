@@ -64,8 +64,8 @@ def shared_tmp_path(tmp_path):
 @pytest.fixture
 def without_pictures(monkeypatch):
     """Drawing takes longer than a small run."""
-    monkeypatch.setattr("pdeopt.io.run_folder.draw", lambda pictures: [])
-    monkeypatch.setattr("pdeopt.io.run_folder.write_report", lambda folder: None)
+    monkeypatch.setattr("pdeopt.io.folder.run_folder.draw", lambda pictures: [])
+    monkeypatch.setattr("pdeopt.io.folder.run_folder.write_report", lambda folder: None)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 
 FILES = [
     path
-    for path in sorted(Path(__file__).parent.glob("test_*.py"))
+    for path in sorted(Path(__file__).parent.rglob("test_*.py"))
     if path.name != Path(__file__).name and "mark.parallel" in path.read_text()
 ]
 PYTEST = "-m", "pytest", "-pno:cacheprovider"

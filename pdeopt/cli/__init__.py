@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import pdeopt
+from pdeopt.backend.stack import StackError, require_compiler, require_stack
 from pdeopt.cli import models
 from pdeopt.cli.exits import CommandError, Exit
 from pdeopt.cli.ranks import from_root, in_step, is_root
-from pdeopt.stack import StackError, require_compiler, require_stack
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,8 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: Namespace) -> Exit:
     model = models.find(arguments.model)
     problem = _build(model, arguments.set)
-    from pdeopt.faults import deferred_signals
-    from pdeopt.io.checkpoints import ForeignCheckpointError
+    from pdeopt.io.folder.checkpoints import ForeignCheckpointError
+    from pdeopt.io.folder.signals import deferred_signals
 
     # An option that was not given keeps the default of `minimize`.
     given = {name: getattr(arguments, name) for name in ("method", "tol", "max_iterations")}
@@ -83,7 +83,7 @@ def _report(arguments: Namespace) -> Exit:
     from mpi4py import MPI
 
     from pdeopt.core.errors import on_root
-    from pdeopt.io.report import write_report
+    from pdeopt.io.report.page import write_report
 
     page = in_step(lambda: on_root(MPI.COMM_WORLD, lambda: write_report(arguments.folder)))
     if is_root():
@@ -100,7 +100,7 @@ def _list(_: Namespace) -> Exit:
 def _build(model: models.ModelFile, settings: Sequence[str]) -> Any:
     require_stack()
     import_module("pdeopt.api")  # A model may compile forms before it uses any of these names.
-    from pdeopt.faults import default_sigterm
+    from pdeopt.io.folder.signals import default_sigterm
 
     default_sigterm()
     in_step(require_compiler)

@@ -3,7 +3,7 @@
 import traceback
 from enum import IntEnum
 
-from pdeopt.stack import StackError
+from pdeopt.backend.stack import StackError
 
 
 class Exit(IntEnum):

@@ -36,7 +36,7 @@ def in_step[T](action: Callable[[], T]) -> T:
     """
     from mpi4py import MPI
 
-    from pdeopt.faults import abort, arrive
+    from pdeopt.backend.ranks import abort, arrive
 
     # A private communicator, so that nothing here pairs with a call that `action` left pending.
     comm = MPI.COMM_WORLD.Dup()

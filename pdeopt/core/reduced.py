@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Model, ModelSource
-from pdeopt.core.own_model import model_of
+from pdeopt.core.own.model import model_of
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.linalg.layout import Array, Layout
 

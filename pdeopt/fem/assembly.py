@@ -14,11 +14,11 @@ from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.mesh import EntityMap
 from petsc4py import PETSc
 
+from pdeopt.backend.ffcx import compiled
+from pdeopt.backend.petsc import calling_petsc
 from pdeopt.core.errors import ProblemError
-from pdeopt.fem.cache import compiled
 from pdeopt.fem.forms import compilable_pieces
 from pdeopt.linalg.layout import Array, Indices
-from pdeopt.linalg.petsc import calling_petsc
 from pdeopt.linalg.stopwatch import timed
 
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from pdeopt.backend.petsc import Options
 from pdeopt.core.equations import Block, Equation, Kind
 from pdeopt.core.errors import StateSolveError, located
 from pdeopt.core.model import Counts
@@ -13,7 +14,6 @@ from pdeopt.fem.newton import Newton
 from pdeopt.fem.state_solver import JacobianSolver
 from pdeopt.fem.system import FormSystem
 from pdeopt.linalg.layout import Array, Gather, Indices, Stack
-from pdeopt.linalg.petsc import Options
 from pdeopt.linalg.sparse import SparseMatrix, Term
 
 

@@ -5,11 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt.core.errors import StateSolveError
-from pdeopt.fem.options import refusal
-from pdeopt.linalg.communicators import shared
-from pdeopt.linalg.layout import EPSILON, Array, Indices, Layout, Mask
-from pdeopt.linalg.petsc import (
+from pdeopt.backend.petsc import (
     LinearSolveError,
     Options,
     UnsupportedError,
@@ -17,6 +13,10 @@ from pdeopt.linalg.petsc import (
     options_for,
     reason_name,
 )
+from pdeopt.core.errors import StateSolveError
+from pdeopt.fem.options import refusal
+from pdeopt.linalg.communicators import shared
+from pdeopt.linalg.layout import EPSILON, Array, Indices, Layout, Mask
 from pdeopt.linalg.sparse import SparseMatrix
 
 _STOPPING_OPTIONS = {"snes_atol", "snes_rtol", "snes_stol", "snes_convergence_test"}

@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from pdeopt.backend.petsc import LinearSolveError, Options, calling_petsc, options_for
 from pdeopt.core.errors import ProblemError
 from pdeopt.linalg.communicators import shared
-from pdeopt.linalg.petsc import LinearSolveError, Options, calling_petsc, options_for
 from pdeopt.linalg.solver import with_defaults
 
 # Options that PETSc reads only once it has a matrix.

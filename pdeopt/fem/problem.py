@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
+from pdeopt.backend.stack import require_compiler
 from pdeopt.core.box import Box
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Counts, ModelSource
@@ -36,7 +37,6 @@ from pdeopt.linalg.layout import Array, Gather, Mask
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.solver import Options
 from pdeopt.linalg.sparse import SparseMatrix
-from pdeopt.stack import require_compiler
 
 _PACKAGE = f"{Path(__file__).parents[1]}/"
 

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from pdeopt.backend.petsc import LinearSolveError, Options, UnsupportedError
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import Counts
 from pdeopt.fem.assembly import field_numbers
@@ -16,7 +17,6 @@ from pdeopt.fem.options import refusal
 from pdeopt.linalg.checked import CheckedSolver, Inverse, SingularError
 from pdeopt.linalg.communicators import SMALL, SMALL_CAPACITY, shared
 from pdeopt.linalg.layout import Array, Stack
-from pdeopt.linalg.petsc import LinearSolveError, Options, UnsupportedError
 from pdeopt.linalg.self_adjoint import KnownSolutions
 from pdeopt.linalg.serial_lu import SerialLu
 from pdeopt.linalg.solver import SparseSolver, is_symmetric

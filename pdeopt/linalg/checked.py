@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
+from pdeopt.backend.petsc import LinearSolveError
 from pdeopt.linalg.equilibrate import equilibrate
 from pdeopt.linalg.layout import EPSILON, Array, Indices
-from pdeopt.linalg.petsc import LinearSolveError
 from pdeopt.linalg.residual import Residual, ResidualTest
 from pdeopt.linalg.sparse import SparseMatrix
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from pdeopt.backend.petsc import LinearSolveError
 from pdeopt.linalg.layout import Array, Layout
-from pdeopt.linalg.petsc import LinearSolveError
 from pdeopt.linalg.sparse import SparseMatrix
 from pdeopt.linalg.stopwatch import timed
 

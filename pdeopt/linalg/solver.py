@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
+from pdeopt.backend.petsc import LinearSolveError as LinearSolveError
+from pdeopt.backend.petsc import Options as Options
+from pdeopt.backend.petsc import calling_petsc, options_for, reason_name
 from pdeopt.linalg.communicators import Pool, pool_with_room, shared
 from pdeopt.linalg.layout import Array, Indices, Stack
-from pdeopt.linalg.petsc import LinearSolveError as LinearSolveError
-from pdeopt.linalg.petsc import Options as Options
-from pdeopt.linalg.petsc import calling_petsc, options_for, reason_name
 from pdeopt.linalg.sparse import SparseMatrix
 from pdeopt.linalg.stopwatch import timed
 

@@ -1,1 +1,1 @@
-"""The optimization methods, and the one driver that runs them."""
+"""The optimization methods: a module or a package for each, and their catalogue."""

@@ -1,12 +1,12 @@
 """The methods by name, and the choice among them."""
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.core.method import Method
 from pdeopt.core.model import Model
 from pdeopt.methods.auglag import AugLag
 from pdeopt.methods.homotopy import Homotopy
 from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
-from pdeopt.methods.method import Method
 from pdeopt.methods.rom import Rom
 from pdeopt.methods.rsnk import Rsnk
 from pdeopt.methods.rsnk.preconditioner import MOST_ROWS, MOST_VARIABLES

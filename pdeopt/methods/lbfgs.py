@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import ClassVar
 
+from pdeopt.core.method import Iterate, Method, Stalled
 from pdeopt.core.model import Model
 from pdeopt.core.point import Point
+from pdeopt.core.records import Memory
+from pdeopt.ingredients.descent.merit import Merit, Quadratic
+from pdeopt.ingredients.descent.rules import Progress
+from pdeopt.ingredients.descent.saddle import SaddleGuard
+from pdeopt.ingredients.descent.subproblem import LinMore
+from pdeopt.ingredients.descent.wolfe import strong_wolfe
 from pdeopt.linalg.quasi_newton import FORMULAS, LimitedMemory
-from pdeopt.methods.descent.merit import Merit, Quadratic
-from pdeopt.methods.descent.rules import Progress
-from pdeopt.methods.descent.saddle import SaddleGuard
-from pdeopt.methods.descent.subproblem import LinMore
-from pdeopt.methods.descent.wolfe import strong_wolfe
-from pdeopt.methods.memory import Memory
-from pdeopt.methods.method import Iterate, Method, Stalled
 
 _FORCING = 1e-3
 

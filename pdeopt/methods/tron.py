@@ -4,12 +4,12 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import ClassVar
 
+from pdeopt.core.method import Iterate
 from pdeopt.core.point import Point
-from pdeopt.methods.descent.limited import merit_at
-from pdeopt.methods.descent.options import NewtonMethod
-from pdeopt.methods.descent.saddle import SaddleGuard
-from pdeopt.methods.memory import Memory
-from pdeopt.methods.method import Iterate
+from pdeopt.core.records import Memory
+from pdeopt.ingredients.descent.constrained import merit_at
+from pdeopt.ingredients.descent.options import NewtonMethod
+from pdeopt.ingredients.descent.saddle import SaddleGuard
 
 
 @dataclass(frozen=True, kw_only=True)

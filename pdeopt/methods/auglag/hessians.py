@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from pdeopt.core.point import Response
+from pdeopt.ingredients.descent.merit import LocalModel, Quadratic
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.quasi_newton import BFGS, SR1, LimitedMemory
 from pdeopt.methods.auglag.broyden import AdjointBroyden
 from pdeopt.methods.auglag.merit import Augmented, PenaltyModel
-from pdeopt.methods.descent.merit import LocalModel, Quadratic
 
 _FADING = 0.1  # The weight of the newest sample in a running mean.
 

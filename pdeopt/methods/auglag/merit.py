@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from pdeopt.core.point import Lagrangian, Response
+from pdeopt.ingredients.descent.merit import LocalModel, Merit, Prediction
 from pdeopt.linalg.layout import Array, Mask
-from pdeopt.methods.descent.merit import LocalModel, Merit, Prediction
 
 
 @dataclass(frozen=True)

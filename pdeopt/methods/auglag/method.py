@@ -7,16 +7,16 @@ from typing import ClassVar
 
 import numpy as np
 
+from pdeopt.core.method import Iterate, Stalled
 from pdeopt.core.model import Model
 from pdeopt.core.point import Point
+from pdeopt.core.records import Memory
+from pdeopt.ingredients.descent.options import TrustRegionMethod
+from pdeopt.ingredients.descent.saddle import SaddleGuard
+from pdeopt.ingredients.descent.trust_region import FEW
 from pdeopt.methods.auglag.broyden import refusal_of_size
 from pdeopt.methods.auglag.hessians import HESSIANS
 from pdeopt.methods.auglag.merit import Augmented
-from pdeopt.methods.descent.options import TrustRegionMethod
-from pdeopt.methods.descent.saddle import SaddleGuard
-from pdeopt.methods.descent.trust_region import FEW
-from pdeopt.methods.memory import Memory
-from pdeopt.methods.method import Iterate, Stalled
 
 _KAPPA = 5.0  # A subproblem ends when its projected gradient is this many times the violation.
 _FENCE = 1.0  # The violation that no step may exceed, unless the start is farther out.

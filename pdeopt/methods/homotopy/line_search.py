@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
+from pdeopt.core.method import Stalled
+from pdeopt.ingredients.filter import Filter, improves_on
 from pdeopt.linalg.layout import EPSILON, Array
-from pdeopt.methods.filter import Filter, improves_on
 from pdeopt.methods.homotopy.newton import Direction, NewtonSystem
 from pdeopt.methods.homotopy.path import Position, Standing
-from pdeopt.methods.method import Stalled
 
 _NOISE = 1e-8
 _ARMIJO = 1e-4

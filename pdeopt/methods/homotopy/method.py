@@ -8,17 +8,17 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from pdeopt.core.errors import ProblemError
+from pdeopt.core.method import Iterate, Method, Stalled
 from pdeopt.core.point import Point
-from pdeopt.methods.barrier import Barrier
-from pdeopt.methods.filter import Filter
-from pdeopt.methods.full_space import FullSpaceSolver, offers_matrices
+from pdeopt.core.records import Memory
+from pdeopt.ingredients.barrier.logarithmic import Barrier
+from pdeopt.ingredients.filter import Filter
+from pdeopt.ingredients.kkt.full_space import FullSpaceSolver, offers_matrices
+from pdeopt.ingredients.kkt.lanczos import CondensedSolver, LanczosSolver
+from pdeopt.ingredients.kkt.reduced import KKTSolver
 from pdeopt.methods.homotopy.line_search import LineSearch, Step
 from pdeopt.methods.homotopy.newton import NewtonSystem
 from pdeopt.methods.homotopy.path import HomotopyMap, Position
-from pdeopt.methods.kkt import KKTSolver
-from pdeopt.methods.lanczos import CondensedSolver, LanczosSolver
-from pdeopt.methods.memory import Memory
-from pdeopt.methods.method import Iterate, Method, Stalled
 
 _NEIGHBOURHOOD = 10.0  # A position is on the path if the map's residual is at most this times ν.
 _LONG_STEP = 0.9

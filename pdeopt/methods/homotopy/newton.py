@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdeopt.ingredients.kkt.reduced import KKTSolver, ReducedKKT
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.homotopy.path import HomotopyMap, Position
-from pdeopt.methods.kkt import KKTSolver, ReducedKKT
 
 _SECOND_ORDER_TRIES = 2
 _STANDSTILL = 1e-3  # A damped step this short may be heading for a saddle point.

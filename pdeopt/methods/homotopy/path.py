@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdeopt.core.point import Lagrangian, Point
+from pdeopt.ingredients.barrier.logarithmic import Barrier
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.barrier import Barrier
 
 
 @dataclass(frozen=True)

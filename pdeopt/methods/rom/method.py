@@ -6,16 +6,16 @@ from functools import partial
 from numbers import Integral, Real
 from typing import ClassVar, cast
 
+from pdeopt.core.method import Iterate, Stalled
 from pdeopt.core.point import Point
+from pdeopt.core.records import Memory
 from pdeopt.core.scaled import ScaledModel
-from pdeopt.methods.descent.limited import merit_at
-from pdeopt.methods.descent.merit import LocalModel, Merit
-from pdeopt.methods.descent.options import NewtonMethod
-from pdeopt.methods.descent.saddle import SaddleGuard
-from pdeopt.methods.descent.subproblem import SubproblemSolver
-from pdeopt.methods.descent.trust_region import TrustRegion
-from pdeopt.methods.memory import Memory
-from pdeopt.methods.method import Iterate, Stalled
+from pdeopt.ingredients.descent.constrained import merit_at
+from pdeopt.ingredients.descent.merit import LocalModel, Merit
+from pdeopt.ingredients.descent.options import NewtonMethod
+from pdeopt.ingredients.descent.saddle import SaddleGuard
+from pdeopt.ingredients.descent.subproblem import SubproblemSolver
+from pdeopt.ingredients.descent.trust_region import TrustRegion
 from pdeopt.methods.rom.model import ReducedModel
 from pdeopt.methods.rom.projection import Policy
 from pdeopt.methods.rom.rules import RULES, PaperRule

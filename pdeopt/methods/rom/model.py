@@ -10,8 +10,8 @@ from pdeopt.core.equations import Block, Equation, Kind, substitute_backward, su
 from pdeopt.core.model import Linearization, Model
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
+from pdeopt.ingredients.descent.merit import Merit
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.descent.merit import Merit
 from pdeopt.methods.rom.equation import ReducedEquation
 from pdeopt.methods.rom.projection import Policy
 

@@ -1,8 +1,8 @@
 """Two ways to keep a reduced model true to the full one."""
 
 from pdeopt.core.errors import StateSolveError
-from pdeopt.methods.descent.limited import merit_at
-from pdeopt.methods.descent.merit import Merit
+from pdeopt.ingredients.descent.constrained import merit_at
+from pdeopt.ingredients.descent.merit import Merit
 from pdeopt.methods.rom.model import ReducedModel
 from pdeopt.methods.rom.projection import Policy
 

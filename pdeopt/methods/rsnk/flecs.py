@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pdeopt.ingredients.radius import is_held_back
 from pdeopt.linalg.dense_trust_region import minimise_in_ball
 from pdeopt.linalg.krylov import Arnoldi, fgmres
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.metric import Joined, Metric
-from pdeopt.methods.radius import is_held_back
 
 _DEPENDENT = 1e-10  # A direction whose primal part has a smaller squared share is left out.
 _MOST_PENALTY = 1e12

@@ -8,9 +8,9 @@ import numpy as np
 from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.core.scaled import units_at
+from pdeopt.ingredients.barrier.problem import Relaxation
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.metric import Metric
-from pdeopt.methods.relaxation import Relaxation
 
 
 class Metrics(NamedTuple):

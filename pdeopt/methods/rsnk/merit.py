@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdeopt.methods.filter import Filter, improves_on
-from pdeopt.methods.relaxed import is_blurred, noise_of
+from pdeopt.ingredients.barrier.iteration import is_blurred, noise_of
+from pdeopt.ingredients.filter import Filter, improves_on
 from pdeopt.methods.rsnk.flecs import Step
 from pdeopt.methods.rsnk.local import Local
 

@@ -7,11 +7,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from pdeopt.core.method import Iterate, Method
 from pdeopt.core.point import Point, solving_state
-from pdeopt.methods.cycle import has_good_cycle
-from pdeopt.methods.memory import Memory
-from pdeopt.methods.method import Iterate, Method
-from pdeopt.methods.relaxation import Relaxation
+from pdeopt.core.records import Memory
+from pdeopt.ingredients.barrier.problem import Relaxation
+from pdeopt.ingredients.multigrid import has_good_cycle
 from pdeopt.methods.rsnk.couplings import Couplings
 from pdeopt.methods.rsnk.eliminated import Eliminated
 from pdeopt.methods.rsnk.preconditioner import Preconditioner

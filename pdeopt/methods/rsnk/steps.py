@@ -5,12 +5,12 @@ from contextlib import suppress
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
+from pdeopt.core.method import Iterate, Stalled
+from pdeopt.ingredients.barrier.iteration import CLEAR_GAIN, RelaxedSteps, at_stake, escape_lengths
+from pdeopt.ingredients.barrier.problem import Relaxation
+from pdeopt.ingredients.filter import Filter
+from pdeopt.ingredients.radius import ACCEPTABLE, GOOD, next_radius
 from pdeopt.linalg.layout import EPSILON, Array
-from pdeopt.methods.filter import Filter
-from pdeopt.methods.method import Iterate, Stalled
-from pdeopt.methods.radius import ACCEPTABLE, GOOD, next_radius
-from pdeopt.methods.relaxation import Relaxation
-from pdeopt.methods.relaxed import CLEAR_GAIN, RelaxedSteps, at_stake, escape_lengths
 from pdeopt.methods.rsnk.flecs import Step, Subspace, flecs
 from pdeopt.methods.rsnk.local import Local
 from pdeopt.methods.rsnk.merit import predicted_decrease, quality, with_merit_penalty, within_limits

@@ -15,7 +15,7 @@ from pdeopt.core.scaled import units_at
 from pdeopt.linalg.krylov import fgmres
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.metric import Joined, Metric
-from pdeopt.methods.sqp.gauge import Inverse
+from pdeopt.methods.sqp.state_metric import Inverse
 
 _MOST_ITERATIONS = 200
 _FEW_ROWS = 30  # So many are scaled one by one, at a solve each.

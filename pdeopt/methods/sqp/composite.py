@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from pdeopt.ingredients.barrier.iteration import at_stake, noise_of
 from pdeopt.linalg.cg import Ball
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.relaxed import at_stake, noise_of
 from pdeopt.methods.sqp.inexact import Solves
 from pdeopt.methods.sqp.local import Local
 from pdeopt.methods.sqp.tangential import Search, Tangent, projected_cg

@@ -10,11 +10,11 @@ from pdeopt.core.model import HessianProduct
 from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import units_at
+from pdeopt.ingredients.barrier.problem import Relaxation
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.relaxation import Relaxation
 from pdeopt.methods.sqp.augmented import AugmentedSystem
-from pdeopt.methods.sqp.gauge import Gauge
 from pdeopt.methods.sqp.inexact import Solves
+from pdeopt.methods.sqp.state_metric import Gauge
 
 type Multipliers = tuple[Array, Array]  # ψ for R, and λ for the equalities among c.
 

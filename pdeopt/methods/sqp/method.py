@@ -9,18 +9,23 @@ from typing import ClassVar
 import numpy as np
 
 from pdeopt.core.errors import StateSolveError
+from pdeopt.core.method import Iterate, Method, Stalled
 from pdeopt.core.point import Point, solving_state
+from pdeopt.core.records import Memory
+from pdeopt.ingredients.barrier.iteration import (
+    CLEAR_GAIN,
+    RelaxedSteps,
+    escape_lengths,
+    is_blurred,
+)
+from pdeopt.ingredients.barrier.problem import Relaxation
+from pdeopt.ingredients.radius import ACCEPTABLE, next_radius
 from pdeopt.linalg.krylov import Stop
 from pdeopt.linalg.layout import EPSILON, Array
-from pdeopt.methods.memory import Memory
-from pdeopt.methods.method import Iterate, Method, Stalled
-from pdeopt.methods.radius import ACCEPTABLE, next_radius
-from pdeopt.methods.relaxation import Relaxation
-from pdeopt.methods.relaxed import CLEAR_GAIN, RelaxedSteps, escape_lengths, is_blurred
 from pdeopt.methods.sqp.composite import CompositeStep, Proposal
-from pdeopt.methods.sqp.gauge import Gauge
 from pdeopt.methods.sqp.inexact import Solves
 from pdeopt.methods.sqp.local import Local, Multipliers
+from pdeopt.methods.sqp.state_metric import Gauge
 from pdeopt.methods.sqp.tangential import Tangent
 
 _CONTRACTION = 0.5  # The most that a step may miss the linearised constraints by, for its length.

@@ -1,0 +1,263 @@
+"""Individual discipline feasible: the optimizer, and no solver, makes the disciplines agree."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import call
+from typing import Any
+
+import numpy as np
+
+from pdeopt.composite.coupling.discipline import Discipline
+from pdeopt.composite.coupling.network import Network, total
+from pdeopt.core.box import Box
+from pdeopt.core.equations import Equation
+from pdeopt.core.model import HessianProduct, Linearization, Model, WholeEquation
+from pdeopt.core.tags import Tags, scrambled
+from pdeopt.linalg.layout import Apply, Array
+from pdeopt.linalg.sparse import Products
+
+
+class Idf(Model):
+    """The control is z = (x, y), and the constraints are the disciplines' own, then E − y = 0."""
+
+    may_factor = may_have_matrices = False
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.counts = network, network.counts
+        couplings, zeros = network.couplings, network.couplings.layout.zeros()
+        self.start = np.concatenate([network.start, network.first_couplings()])
+        self.bounds, _ = network.joined([network.design, couplings])
+        self.limits, _ = network.joined(
+            [network.limits, Box(zeros, zeros, couplings.metric, couplings.fields)]
+        )
+        if couplings.layout.size:
+            self.coupling_slopes = zeros - 1
+
+    def solve_state(self, x: Array, guess: Array | None) -> Array:
+        """Solve each discipline by itself."""
+        network = self.network
+        guesses = (
+            [None] * len(network.disciplines) if guess is None else network.split_states(guess)
+        )
+        parts = list(map(Discipline.solve_state, network.disciplines, self.controls(x), guesses))
+        network.tally()
+        return network.join_states(parts)
+
+    def objective(self, x: Array, u: Array) -> float:
+        """The sum of the disciplines' own."""
+        return float(sum(self._each("objective", x, u)))
+
+    def residual(self, x: Array, u: Array) -> Array:
+        """The disciplines' own, end to end."""
+        return self.network.join_states(self._each("residual", x, u))
+
+    def constraints(self, x: Array, u: Array) -> Array:
+        """The disciplines' own, and E − y."""
+        network = self.network
+        sent = map(Discipline.sends, network.disciplines, self.controls(x), network.split_states(u))
+        own = total(network.constraints, self._each("constraints", x, u))
+        return np.concatenate([own, sum(sent) - self.split(x)[1]])
+
+    def linearize(self, x: Array, u: Array) -> Linearization:
+        """The disciplines' derivatives, through the chain rule."""
+        return self.derivatives(x, u).linearization()
+
+    def derivatives(self, x: Array, u: Array, operation: str = "linearize") -> "Derivatives":
+        """The same, with each discipline's at hand."""
+        return Derivatives(self, self._each(operation, x, u))
+
+    def equations(self) -> Sequence[Equation]:
+        """All the disciplines as one."""
+        return [WholeEquation(self, self.network.state_layout)]
+
+    def state_space(self) -> Box:
+        """The disciplines' own, end to end."""
+        return self.network.state_space()
+
+    def tags(self, seed: int) -> Tags:
+        """The disciplines' own, each salted by its number."""
+        network, disciplines = self.network, self.network.disciplines
+        if not network.states:
+            self.solve_state(self.bounds.project(self.start), None)
+        tags = [each.model.tags(seed).salted(n) for n, each in enumerate(disciplines)]
+        x, u, c = zip(*tags, strict=True)
+        design = total([each.design for each in disciplines], x) + network.parameter_tags(seed)
+        y = total([each.received for each in disciplines], x)
+        own = total(network.constraints, c)
+        return Tags(np.append(design, y), network.join_states(u), np.append(own, scrambled(y)))
+
+    def keep(self, x: Array, u: Array | None) -> None:
+        """Give each target its source's values, since the two may be one and the same Function."""
+        disciplines = self.network.disciplines
+        self.network.keep_parameters(self.split(x)[0])
+        controls = dict(zip(disciplines, self.controls(x), strict=True))
+        if u is None:
+            for each in disciplines:
+                for _, link in each.links:
+                    controls[link.target][link.entries] = link.target.model.start[link.entries]
+            for each in disciplines:
+                each.model.keep(controls[each], None)
+            return
+        states = self.network.split_states(u)
+        for each, state in zip(disciplines, states, strict=True):
+            outputs = each.outputs(controls[each], state)
+            for (_, link), values in zip(each.links, outputs, strict=True):
+                controls[link.target][link.entries] = values
+        for each, state in zip(disciplines, states, strict=True):
+            each.model.keep(controls[each], state)
+
+    def per_constraint(self, values: Array) -> dict[str, Any]:
+        """By discipline, without those of the couplings."""
+        network, own = self.network, values[: self.network.limits.layout.owned]
+        return {
+            each.name: each.model.per_constraint(view.get(own))
+            for each, view in zip(network.disciplines, network.constraints, strict=True)
+        }
+
+    def data_changed(self) -> bool:
+        """Whether that of any discipline has."""
+        changes = [each.model.data_changed() for each in self.network.disciplines]
+        if any(changes):
+            self.network.refresh()
+        return any(changes)
+
+    def split(self, z: Array) -> tuple[Array, Array]:
+        """Its parts x and y."""
+        size = self.network.design.layout.owned
+        return z[:size], z[size:]
+
+    def controls(self, z: Array) -> list[Array]:
+        """Each xᵢ."""
+        return [each.control(*self.split(z)) for each in self.network.disciplines]
+
+    def _each(self, operation: str, z: Array, u: Array) -> list[Any]:
+        network, results = self.network, []
+        points = zip(self.controls(z), network.split_states(u), strict=True)
+        for each, point in zip(network.disciplines, points, strict=True):
+            with each.named():
+                results.append(getattr(each.model, operation)(*point))
+        return results
+
+
+class Derivatives:
+    """The partial derivatives of an Idf at one point. Its methods are collective.
+
+    Attributes:
+        parts: Each discipline with its own.
+    """
+
+    def __init__(self, model: Idf, parts: Sequence[Linearization]) -> None:
+        self._model, self._network = model, model.network
+        self.parts = list(zip(model.network.disciplines, parts, strict=True))
+
+    def linearization(self) -> Linearization:
+        """As operators on z and u."""
+        join, split = self._network.join_states, self._network.split_states
+        firsts = [first for _, first in self.parts]
+
+        def each(name: str, vectors: Sequence[Array], *, transposed: bool = False) -> list[Array]:
+            operators = [getattr(first, name) for first in firsts]
+            return self._named(lambda a, v: (a.T if transposed else a) @ v, operators, vectors)
+
+        def by_state(dual: Array) -> Array:
+            return join([by_u for _, by_u in self._constraints_transposed(dual)])
+
+        def by_control(dual: Array) -> Array:
+            pulled = self._pull_back([by_x for by_x, _ in self._constraints_transposed(dual)])
+            self._model.split(pulled)[1][:] -= dual[self._network.limits.layout.owned :]
+            return pulled
+
+        solves = [(first.solve, first.solve_transposed) for first in firsts]
+        cycles = [first.cycle or pair for first, pair in zip(firsts, solves, strict=True)]
+        solve, solve_transposed = self._blockwise(solves)
+        no_z, no_u = self._model.bounds.layout.zeros(), self._network.state_layout.zeros()
+        return Linearization(
+            objective_x=self._pull_back([first.objective_x for first in firsts]),
+            objective_u=join([first.objective_u for first in firsts]),
+            residual_x=Products(
+                lambda dz: join(each("residual_x", self._changes(dz))),
+                lambda dual: self._pull_back(each("residual_x", split(dual), transposed=True)),
+            ),
+            residual_u=Products(
+                lambda du: join(each("residual_u", split(du))),
+                lambda dual: join(each("residual_u", split(dual), transposed=True)),
+            ),
+            constraints_x=Products(partial(self._constraints, du=no_u), by_control),
+            constraints_u=Products(partial(self._constraints, no_z), by_state),
+            solve=solve,
+            solve_transposed=solve_transposed,
+            cycle=self._blockwise(cycles) if any(first.cycle for first in firsts) else None,
+            hessian=self._hessian,
+        )
+
+    def _constraints(self, dz: Array, du: Array) -> Array:
+        network, own, sent = self._network, [], -self._model.split(dz)[1]
+        changes = zip(self._changes(dz), network.split_states(du), strict=True)
+        for (each, first), (control, state) in zip(self.parts, changes, strict=True):
+            with each.named():
+                own.append(first.constraints_x @ control + first.constraints_u @ state)
+            sent = sent + each.sends_change(control, state)
+        return np.concatenate([total(network.constraints, own), sent])
+
+    def _constraints_transposed(self, dual: Array) -> Sequence[tuple[Array, Array]]:
+        network, pulled = self._network, []
+        own, coupling = np.split(dual, [network.limits.layout.owned])
+        for (each, first), view in zip(self.parts, network.constraints, strict=True):
+            by_x, by_u = each.pull_back_sent(coupling, len(first.objective_u))
+            mine = view.get(own)
+            with each.named():
+                pulled.append(
+                    (by_x + first.constraints_x.T @ mine, by_u + first.constraints_u.T @ mine)
+                )
+        return pulled
+
+    def _hessian(self, weight: float, adjoint: Array, multipliers: Array) -> HessianProduct:
+        """The couplings are affine, and add nothing."""
+        network, own = self._network, multipliers[: self._network.limits.layout.owned]
+        seconds = self._named(
+            lambda first, its_adjoint, view: first.hessian(weight, its_adjoint, view.get(own)),
+            [first for _, first in self.parts],
+            network.split_states(adjoint),
+            network.constraints,
+        )
+
+        def product(dz: Array, du: Array) -> tuple[Array, Array]:
+            parts = self._named(call, seconds, self._changes(dz), network.split_states(du))
+            by_x, by_u = zip(*parts, strict=True)
+            return self._pull_back(by_x), network.join_states(by_u)
+
+        return product
+
+    def _named[T](self, action: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
+        """Act on each discipline's arguments. A failure names its discipline."""
+        results = []
+        for each, *its_own in zip(self._network.disciplines, *arguments, strict=True):
+            with each.named():
+                results.append(action(*its_own))
+        return results
+
+    def _changes(self, dz: Array) -> list[Array]:
+        return [each.change(*self._model.split(dz)) for each, _ in self.parts]
+
+    def _pull_back(self, duals: Sequence[Array]) -> Array:
+        return np.sum(list(map(Discipline.pull_back, self._network.disciplines, duals)), axis=0)
+
+    def _blockwise(self, pairs: Sequence[tuple[Apply, Apply]]) -> tuple[Apply, Apply]:
+        network = self._network
+
+        def solve(solves: Sequence[Callable[[Array], Array]], rhs: Array) -> Array:
+            parts = map(solved_by, network.disciplines, solves, network.split_states(rhs))
+            solution = network.join_states(list(parts))
+            network.tally()
+            return solution
+
+        forward, backward = zip(*pairs, strict=True)
+        return partial(solve, forward), partial(solve, backward)
+
+
+def solved_by(discipline: Discipline, solve: Apply, rhs: Array) -> Array:
+    """A solve with one discipline's Jacobian, which is skipped if there is nothing to solve for."""
+    if not discipline.model.bounds.layout.any(rhs != 0):
+        return np.zeros_like(rhs)
+    with discipline.named():
+        return solve(rhs)

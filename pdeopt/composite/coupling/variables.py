@@ -1,0 +1,141 @@
+"""A Problem's controls and states as the ends of couplings."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem, geometry
+
+from pdeopt.composite.coupling.discipline import Source
+from pdeopt.composite.coupling.transfer import End
+from pdeopt.core.errors import ProblemError
+from pdeopt.fem.assembly import array_of, is_among, owned_size, with_ghosts
+from pdeopt.fem.functionals import has_nodes
+from pdeopt.fem.problem import Problem
+from pdeopt.linalg.layout import Array, Gather, Layout
+from pdeopt.linalg.sparse import SparseMatrix, Term
+
+_NEAR = 0.5  # How far outside the source's mesh a node may lie, as a share of a cell's size.
+
+
+def controls_of(problem: object) -> list[Any]:
+    """The control Functions and Constants. A user's own model has none."""
+    return list(problem._controls.given) if isinstance(problem, Problem) else []
+
+
+def states_of(problem: object) -> list[Any]:
+    """The state Functions."""
+    return list(problem._states) if isinstance(problem, Problem) else []
+
+
+def takes_as_data(problem: object, variable: Any) -> bool:
+    """Whether a Function or a Constant is in the forms or the conditions, but as fixed data."""
+    if not isinstance(problem, Problem):
+        return False
+    array = array_of(variable)
+    return problem._system.states.any(is_among(array, problem._system.data()))
+
+
+def control_end(problem: Problem, control: Any, label: str) -> End:
+    """One of the controls."""
+    layout = problem._controls.layout
+    number = next(n for n, each in enumerate(controls_of(problem)) if each is control)
+    entries, part = np.arange(layout.owned)[layout.slices[number]], layout.parts[number]
+    if isinstance(control, fem.Constant):
+        extent, shown = part.size, part.indices
+    else:
+        extent, shown = len(control.x.array), np.arange(part.owned)
+    return End(label, entries, extent, shown, layout.comm.size > 1, problem._acts[entries])
+
+
+def state_end(problem: Problem, state: fem.Function, label: str) -> tuple[End, Source]:
+    """One of the states. Its values under Dirichlet conditions are not in u. Collective."""
+    system = problem._system
+    number = next(n for n, pde in enumerate(system.pdes) if pde.function is state)
+    entries = np.arange(system.states.owned)[system.states.slices[number]]
+    controlled, is_fixed = system.controlled[entries], system.is_fixed[entries]
+    is_given, dirichlet = is_fixed & (controlled < 0), system.pdes[number].dirichlet
+    source = Source(
+        entries,
+        ~is_given,
+        Gather(system.controls.layout, controlled),
+        lambda: np.where(is_given, dirichlet.values(), 0.0),
+    )
+    shown, is_shared_out = np.arange(len(entries)), system.states.comm.size > 1
+    return End(label, entries, len(state.x.array), shown, is_shared_out, shown >= 0), source
+
+
+def displaced_nodes(target: Any, what: str) -> Array:
+    """The coordinates of a displacement's nodes, ghosts included."""
+    space = target.function_space if isinstance(target, fem.Function) else None
+    if space is None or not has_nodes(space) or space.value_shape != (space.mesh.geometry.dim,):
+        raise ProblemError(
+            f"{what} needs a `transfer`, as its target is no displacement: a Lagrange Function "
+            "with a component for each axis."
+        )
+    return space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
+
+
+def interpolation(source: fem.Function, target: fem.Function, end: End, what: str) -> SparseMatrix:
+    """The values of one Function at the nodes of another, on any mesh. Collective.
+
+    Only the nodes that act are looked for. The rank whose cells are nearest holds a node's row.
+    """
+    start, goal = source.function_space, target.function_space
+    block, mesh = start.dofmap.index_map_bs, start.mesh
+    is_nodal = all(
+        space.ufl_element().family_name in ("P", "Lagrange", "Q")
+        and not space.ufl_element().is_mixed
+        for space in (start, goal)
+    )
+    if (
+        not is_nodal
+        or source.ufl_shape != target.ufl_shape
+        or mesh.comm.size != goal.mesh.comm.size
+    ):
+        raise ProblemError(
+            f"{what} has mismatched spaces. Without a `transfer`, both must be Lagrange or DG "
+            "spaces of one shape, on meshes that the same ranks share."
+        )
+    comm = mesh.comm
+    rows, columns = Layout(comm, owned_size(goal)), Layout(comm, owned_size(start))
+    wanted = np.flatnonzero(end.acts[::block])
+    points = np.concatenate(comm.allgather(goal.tabulate_dof_coordinates()[wanted]))
+    firsts = np.concatenate(comm.allgather(rows.indices[block * wanted]))
+
+    cells, gaps = _nearest_cells(mesh, points)
+    everyone = np.array(comm.allgather(gaps))
+    if far := np.count_nonzero(everyone.min(axis=0) > _NEAR):
+        raise ProblemError(f"{what} sets {far} nodes that lie outside the mesh that it reads.")
+    mine = everyone.argmin(axis=0) == comm.rank
+    points, cells, firsts = points[mine], cells[mine], firsts[mine]
+
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]][..., : mesh.geometry.dim]
+    pairs = zip(points[:, None, : mesh.geometry.dim], corners, strict=True)
+    local = [mesh.geometry.cmaps[0].pull_back(point, cell) for point, cell in pairs]
+    values = start.element.basix_element.tabulate(0, np.reshape(local, (-1, mesh.topology.dim)))[
+        0, :, :, 0
+    ]
+    values[abs(values) < 1e-12] = 0.0  # Rounding must not make a constant node look coupled.
+    nodes = start.dofmap.list[cells]
+    places = np.repeat(np.arange(len(cells)), nodes.shape[1]), nodes.ravel()
+    shape = len(cells), len(source.x.array) // block
+    scalar = scipy.sparse.csr_array((values.ravel(), places), shape)
+    term = Term(
+        Gather(rows, (firsts[:, None] + np.arange(block)).ravel()),
+        scipy.sparse.kron(scalar, scipy.sparse.eye_array(block), "csr"),
+        Gather(columns, with_ghosts(start, columns.indices).astype(np.int64)),
+    )
+    return SparseMatrix(rows, columns, [term])
+
+
+def _nearest_cells(mesh: Any, points: Any) -> tuple[Any, Any]:
+    """For each point this rank's nearest cell, and the distance as a share of that cell's size."""
+    dim = mesh.topology.dim
+    own = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    tree = geometry.bb_tree(mesh, dim, entities=own)
+    midpoints = geometry.create_midpoint_tree(mesh, dim, own)
+    if not (len(own) and len(points)):
+        return np.zeros(len(points), np.int32), np.full(len(points), np.inf)
+    cells = geometry.compute_closest_entity(tree, midpoints, mesh, points)
+    return cells, np.sqrt(geometry.squared_distance(mesh, dim, cells, points)) / mesh.h(dim, cells)

@@ -1,0 +1,220 @@
+"""`Coupling`, and how couplings turn named disciplines into a Network."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import permutations
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from pdeopt.composite.coupling.blocks import free_block, parameter_block
+from pdeopt.composite.coupling.discipline import Discipline, Link, Source
+from pdeopt.composite.coupling.network import Block, Network
+from pdeopt.composite.coupling.parameters import FreeForm, Parameters
+from pdeopt.composite.coupling.transfer import End, checked_offset, checked_transfer, is_matrix
+from pdeopt.composite.coupling.variables import (
+    control_end,
+    controls_of,
+    displaced_nodes,
+    interpolation,
+    state_end,
+    states_of,
+    takes_as_data,
+)
+from pdeopt.core.errors import ProblemError, together
+from pdeopt.core.own.model import model_of
+from pdeopt.fem.controls import same_space
+from pdeopt.fem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """Sets a part of a control to transfer @ source + offset.
+
+    Attributes:
+        source: A state Function, Parameters, or (discipline, indices into its state).
+        target: A control Function or Constant, or (discipline, indices into its control).
+        transfer: A matrix, or anything with `A @ v` and `A.T @ w`. Without it, values are copied,
+            or interpolated between Functions in different spaces. A FreeForm moves their nodes.
+        offset: A number or an array.
+    """
+
+    source: Any
+    target: Any
+    transfer: Any = None
+    offset: ArrayLike = 0.0
+
+
+class Wiring:
+    """Makes a fresh Model of each discipline, and links them. Collective."""
+
+    def __init__(self, given: Mapping[str, Any], couplings: Sequence[Coupling]) -> None:
+        self._given, models = given, {name: model_of(each) for name, each in given.items()}
+        comms = {name: model.bounds.layout.comm for name, model in models.items()}
+        self._comm = max(comms.values(), key=lambda comm: comm.size)
+        self._disciplines = {
+            name: Discipline(name, model, comms[name].size < self._comm.size)
+            for name, model in models.items()
+        }
+        for name, comm in comms.items():
+            if 1 < comm.size < self._comm.size:
+                raise ProblemError(f"The discipline '{name}' must run on one rank, or on all.")
+        self._refuse_hidden_couplings()
+        self._is_set = {name: np.zeros(len(model.start), bool) for name, model in models.items()}
+        self._maps: dict[Parameters, list[Link]] = {}
+        for coupling in (*self._implied(), *couplings):
+            for name, part in self._holders(coupling.target, "control"):
+                self._link(coupling, name, part)
+
+    def network(self) -> Network:
+        """The disciplines, with the design that is left."""
+        blocks = list(self._free_blocks())
+        for parameters, links in self._maps.items():
+            box = parameters._box()
+            blocks.append(parameter_block(parameters.values, box, links))
+        return Network(list(self._disciplines.values()), blocks, self._comm)
+
+    def _refuse_hidden_couplings(self) -> None:
+        """Derivatives would leave out what one discipline varies and another just reads."""
+        for (owner, first), (reader, second) in permutations(self._given.items(), 2):
+            for variable in (*states_of(first), *controls_of(first)):
+                if takes_as_data(second, variable):
+                    raise ProblemError(
+                        f"The discipline '{reader}' holds a state or a control of '{owner}' as "
+                        f"fixed data. List it among the controls of '{reader}'."
+                    )
+
+    def _implied(self) -> list[Coupling]:
+        states = [state for each in self._given.values() for state in states_of(each)]
+        for state in states:
+            if len(owners := self._holders(state, "state")) > 1:
+                names = " and ".join(f"'{name}'" for name, _ in owners)
+                raise ProblemError(
+                    f"The disciplines {names} have the same Function as their state."
+                )
+        controls = [control for each in self._given.values() for control in controls_of(each)]
+        return [Coupling(state, state) for state in states if any(state is c for c in controls)]
+
+    def _holders(self, end: Any, kind: str) -> list[tuple[str, Any]]:
+        """The disciplines that an end of a coupling lies in, each with the part that it names."""
+        parts_of = controls_of if kind == "control" else states_of
+        name, part = end if isinstance(end, tuple | list) and len(end) == 2 else (None, end)
+        if name is not None and not (isinstance(name, str) and name in self._given):
+            raise ProblemError(
+                f"A coupling names the discipline {name!r}, which does not exist. "
+                f"There are: {', '.join(map(str, self._given))}."
+            )
+        if name is not None and not isinstance(self._given[name], Problem):
+            return [(name, part)]
+        names = [n for n, each in self._given.items() if any(part is p for p in parts_of(each))]
+        if not names or name not in (None, *names):
+            where = "any discipline" if name is None else f"the discipline '{name}'"
+            what = (
+                f"'{part.name}'" if isinstance(part, fem.Function) else f"a {type(part).__name__}"
+            )
+            raise ProblemError(f"A coupling names {what}, which is no {kind} of {where}.")
+        return [(n, part) for n in names]
+
+    def _link(self, coupling: Coupling, name: str, part: Any) -> None:
+        target, source = self._target(name, part), None
+        if isinstance(coupling.source, Parameters):
+            entries = np.arange(len(coupling.source.values))
+            origin, start = None, End.plain("the parameters", entries, MPI.COMM_SELF)
+        else:
+            ((sender, origin),) = self._holders(coupling.source, "state")
+            start, source = self._source(sender, origin)
+
+        transfer, what = coupling.transfer, f"The coupling from {start.label} to {target.label}"
+        if isinstance(coupling.source, FreeForm) and transfer is None:
+            transfer = coupling.source.transfer(displaced_nodes(part, what))
+        elif isinstance(origin, fem.Function) and isinstance(part, fem.Function):
+            if transfer is None and not same_space(origin, part):
+                transfer = interpolation(origin, part, target, what)
+            elif start.is_shared_out and target.is_shared_out and is_matrix(transfer):
+                raise ProblemError(
+                    f"{what} joins distributed Functions, so a plain matrix cannot be its "
+                    "`transfer`. Give an operator whose products are collective."
+                )
+        link = Link(
+            self._disciplines[name],
+            target.entries,
+            target.acts,
+            checked_transfer(transfer, start, target, self._comm),
+            checked_offset(coupling.offset, target, self._comm),
+        )
+        if source is None:
+            self._maps.setdefault(coupling.source, []).append(link)
+        else:
+            self._disciplines[sender].links.append((source, link))
+
+    def _source(self, name: str, part: Any) -> tuple[End, Source]:
+        label = f"the discipline '{name}'"
+        if isinstance(problem := self._given[name], Problem):
+            return state_end(problem, part, label)
+        end = End.plain(label, self._indices(part, label), self._given[name].bounds.layout.comm)
+        return end, Source(end.entries, end.acts)
+
+    def _target(self, name: str, part: Any) -> End:
+        label, bounds = f"the discipline '{name}'", self._disciplines[name].model.bounds
+        if isinstance(problem := self._given[name], Problem):
+            end = control_end(problem, part, label)
+        else:
+            end = End.plain(
+                label, self._indices(part, label, len(bounds.lower)), bounds.layout.comm
+            )
+        is_set = self._is_set[name]
+        if bounds.layout.any(
+            bool(is_set[end.entries].any()) or len(set(end.entries)) < len(end.entries)
+        ):
+            raise ProblemError(f"Couplings set an entry of the control of {label} twice.")
+        if bounds.layout.any((bounds.is_limited & bounds.is_free)[end.entries]):
+            raise ProblemError(
+                f"A coupling sets a control of {label} that has bounds, which could not be kept. "
+                "Give that control the bounds None. Bound the Parameters, or add a constraint."
+            )
+        is_set[end.entries] = True
+        return end
+
+    def _indices(self, part: Any, label: str, size: int | None = None) -> Any:
+        def checked() -> Any:
+            given = part
+            if isinstance(part, slice) and (size is not None or isinstance(part.stop, int)):
+                given = range(*part.indices(part.stop if size is None else size))
+            indices = np.array(given, ndmin=1)
+            if indices.ndim > 1 or (
+                indices.size and (indices.dtype.kind not in "iu" or indices.min() < 0)
+            ):
+                raise ProblemError(
+                    f"A coupling must name entries of {label} by whole numbers >= 0, a range, or a "
+                    f"slice with an end. It has {part!r}."
+                )
+            if size is not None and indices.max(initial=-1) >= size:
+                raise ProblemError(
+                    f"A coupling sets entry {indices.max()} of the control of {label}, "
+                    f"which has only {size} entries on this rank."
+                )
+            return indices.astype(int)
+
+        return together(self._comm, checked)
+
+    def _free_blocks(self) -> Iterator[Block]:
+        """A control that several Problems hold is one design variable."""
+        seen: list[Any] = []
+        for name, each in self._given.items():
+            discipline, is_free = self._disciplines[name], ~self._is_set[name]
+            if not isinstance(each, Problem):
+                yield free_block([(discipline, np.flatnonzero(is_free))])
+            for control in controls_of(each):
+                if not any(control is other for other in seen):
+                    seen.append(control)
+                    holders = []
+                    for holder, _ in self._holders(control, "control"):
+                        entries = control_end(self._given[holder], control, "").entries
+                        holders.append(
+                            (self._disciplines[holder], entries[~self._is_set[holder][entries]])
+                        )
+                    yield free_block(holders)

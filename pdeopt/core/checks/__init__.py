@@ -1,0 +1,1 @@
+"""Whether a Model's derivatives are those of its values."""

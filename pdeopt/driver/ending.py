@@ -1,0 +1,44 @@
+"""Why a run has ended, in words."""
+
+from dataclasses import dataclass
+
+from pdeopt.core.optimality import Residuals
+from pdeopt.driver.result import Status
+
+
+@dataclass(frozen=True)
+class Ending:
+    """A status, and a clause that gives the cause where the status leaves it open."""
+
+    status: Status
+    cause: str = ""
+
+    def message(self, residuals: Residuals, tol: float) -> str:
+        """The cause, and the remedy if one is needed."""
+        standing = (
+            f"optimality {residuals.optimality:.1e} and infeasibility "
+            f"{residuals.infeasibility:.1e}, for tol = {tol:g}"
+        )
+        return {
+            Status.CONVERGED: f"The run converged, with {standing}.",
+            Status.ITERATION_LIMIT: (
+                f"The run reached {self.cause or 'max_iterations'}, with {standing}. Allow more."
+            ),
+            Status.STOPPED: f"The callback stopped the run, with {standing}.",
+            Status.INTERRUPTED: (
+                f"A signal ended the run, with {standing}. It is saved: go on with resume=True "
+                "(--resume)."
+            ),
+            Status.INFEASIBLE: (
+                "The constraints cannot be met: the problem is infeasible, at least near this "
+                "design. No step within the bounds lowers their violation of "
+                f"{residuals.infeasibility:.1e}. Relax the limits that have the largest "
+                "multipliers, or widen the bounds."
+            ),
+            Status.UNBOUNDED: (
+                "The problem is unbounded: the objective keeps falling as the control grows "
+                "without limit. Add bounds or a regularisation, or check the objective's sign."
+            ),
+            Status.STATE_FAILED: f"{self.cause.rstrip('.')}.",
+            Status.STALLED: f"The run stalled, with {standing}: {self.cause}.",
+        }[self.status]

@@ -1,0 +1,1 @@
+"""Logarithmic barriers, and the outer iteration that lowers their weight."""

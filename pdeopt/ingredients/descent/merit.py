@@ -1,0 +1,209 @@
+"""The function that a descent lowers, and its local models."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pdeopt.core.errors import StateSolveError
+from pdeopt.core.optimality import Residuals, kkt_residuals
+from pdeopt.core.point import Lagrangian, Point
+from pdeopt.core.scaled import units_at
+from pdeopt.linalg.layout import EPSILON, Apply, Array, Layout
+from pdeopt.linalg.linear_constraint import Slab
+
+type Room = tuple[Array, Array]
+
+_NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
+_SHORT = 1e-2  # The longest step over which to trust the trapezoidal rule.
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What a local model says about one step.
+
+    Attributes:
+        step: The change of control.
+        change: The change of the function's value.
+        differentiate: Gives the derivative there. It may cost a solve, so it waits to be asked.
+        hessian: The product with the model's Hessian there.
+    """
+
+    step: Array
+    change: float
+    differentiate: Callable[[], Array]
+    hessian: Apply
+
+    @cached_property
+    def derivative(self) -> Array:
+        """The derivative after the step."""
+        return self.differentiate()
+
+
+class LocalModel(ABC):
+    """A smooth and piecewise quadratic model of a function's change. Collective."""
+
+    @property
+    @abstractmethod
+    def origin(self) -> Prediction:
+        """The prediction for no step, which costs nothing."""
+
+    @abstractmethod
+    def predict(self, step: Array) -> Prediction:
+        """The prediction for a step."""
+
+    def advance(self, at: Prediction, direction: Array, image: Array, room: Room) -> Prediction:
+        """The prediction beyond another, given the Hessian's product with the way there."""
+        return self.predict(_snapped(at.step + direction, room))
+
+    def project(self, step: Array, room: Room) -> Array:
+        """The nearest step that may be taken."""
+        return np.clip(step, *room)
+
+    def active_normal(self, step: Array) -> Array | None:
+        """The normal of the plane that a step has run into, if it has."""
+        return None
+
+
+@dataclass(frozen=True)
+class Quadratic(LocalModel):
+    """The model offset + gᵀs + ½ sᵀH s, for the steps within a slab if there is one."""
+
+    layout: Layout
+    derivative: Array
+    hessian: Apply
+    slab: Slab | None = None
+    offset: float = 0.0
+
+    @property
+    def origin(self) -> Prediction:
+        """The prediction for no step."""
+        return Prediction(self.layout.zeros(), self.offset, lambda: self.derivative, self.hessian)
+
+    def predict(self, step: Array) -> Prediction:
+        """The prediction for a step, at one product with H."""
+        image = self.hessian(step)
+        change = self.offset + self.layout.dot(self.derivative + image / 2, step)
+        return Prediction(step, change, lambda: self.derivative + image, self.hessian)
+
+    def advance(self, at: Prediction, direction: Array, image: Array, room: Room) -> Prediction:
+        """The same without another product."""
+        change = at.change + self.layout.dot(at.derivative + image / 2, direction)
+        step, derivative = _snapped(at.step + direction, room), at.derivative + image
+        return Prediction(step, change, lambda: derivative, self.hessian)
+
+    def project(self, step: Array, room: Room) -> Array:
+        """The nearest step within the room and the slab."""
+        return self.slab.project(step, *room) if self.slab else np.clip(step, *room)
+
+    def active_normal(self, step: Array) -> Array | None:
+        """That of the slab, if the step is on its boundary."""
+        return self.slab.normal if self.slab and self.slab.touches(step) else None
+
+
+def _snapped(step: Array, room: Room) -> Array:
+    """A step that has missed a limit by rounding, on that limit."""
+    slack = 8 * EPSILON * (room[1] - room[0])
+    return np.select([step <= room[0] + slack, step >= room[1] - slack], list(room), step)
+
+
+@dataclass(frozen=True)
+class Merit:
+    """The function to lower, at one point: the objective, unless a subclass adds to it."""
+
+    point: Point
+
+    @property
+    def value(self) -> float:
+        """The function's value."""
+        is_reduced = self.point.model.is_reduced
+        return self.point.objective + (self.lagrangian.defect if is_reduced else 0.0)
+
+    @property
+    def lagrangian(self) -> Lagrangian:
+        """The Lagrangian that has the same derivative."""
+        return self.point.plain
+
+    @cached_property
+    def derivative(self) -> Array:
+        """The function's derivative."""
+        return self.lagrangian.derivative
+
+    def newton_model(self) -> LocalModel:
+        """The model with exact second derivatives."""
+        return self.quadratic(self.lagrangian.hessian)
+
+    def quadratic(self, hessian: Apply) -> LocalModel:
+        """The model with any Hessian."""
+        return Quadratic(self.layout, self.derivative, hessian)
+
+    @cached_property
+    def repair(self) -> Array:
+        """What every step must hold for the sake of feasibility."""
+        return self.layout.zeros()
+
+    def repaired(self) -> Self | None:
+        """The point after a step for feasibility alone, if one is called for."""
+        return None
+
+    @property
+    def layout(self) -> Layout:
+        """That of the control."""
+        return self.point.model.bounds.layout
+
+    @property
+    def noise(self) -> float:
+        """A change of the value below this may be rounding error."""
+        return _NOISE * max(abs(self.value), 1.0)
+
+    @cached_property
+    def room(self) -> Room:
+        """The least and the greatest step that the bounds allow."""
+        bounds = self.point.model.bounds
+        return bounds.lower - self.point.x, bounds.upper - self.point.x
+
+    @cached_property
+    def stationarity(self) -> float:
+        """The length of the projected gradient."""
+        weights = self.point.model.bounds.metric.weights
+        step = np.clip(-self.lagrangian.derivative / weights, *self.room)
+        return float(np.sqrt(self.layout.dot(weights * step, step)))
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The KKT residuals, in the units of the start."""
+        return kkt_residuals(self.point, self.lagrangian.multipliers, units_at(self.point))
+
+    def after(self, step: Array) -> Self | None:
+        """The function after a step, cut off at the bounds. None if there is no state there."""
+        bounds, (least, greatest) = self.point.model.bounds, self.room
+        # x + (bound − x) can miss the bound by rounding, on either side.
+        reached = [step <= least, step >= greatest]
+        x = np.select(reached, [bounds.lower, bounds.upper], bounds.project(self.point.x + step))
+        try:
+            trial = replace(self, point=self.point.moved_to(x))
+        except StateSolveError:
+            return None
+        # A reduced model's value needs the adjoint.
+        return trial if not self.point.model.is_reduced or trial.is_differentiable else None
+
+    @property
+    def is_differentiable(self) -> bool:
+        """Whether the derivative exists. A point without one cannot be accepted."""
+        try:
+            return self.lagrangian.derivative is not None
+        except StateSolveError:
+            return False
+
+    def change_to(self, other: Self) -> float:
+        """The change of value. Where rounding may hide it, the trapezoidal rule gives it."""
+        change, step = other.value - self.value, other.point.x - self.point.x
+        is_short = self.point.model.bounds.metric.norm(step) <= _SHORT
+        is_hidden = abs(change) <= (self.noise if is_short else 100 * EPSILON * abs(self.value))
+        if not (is_hidden and other.is_differentiable):
+            return change
+        estimate = self.layout.dot(self.derivative + other.derivative, step) / 2
+        return estimate if abs(estimate) <= self.noise else change

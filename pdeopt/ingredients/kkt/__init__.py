@@ -1,0 +1,1 @@
+"""The KKT system of a Newton step, and its solvers."""

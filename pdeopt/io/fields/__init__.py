@@ -1,0 +1,1 @@
+"""Finite element functions as files for other programs, and as pictures."""

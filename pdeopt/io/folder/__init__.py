@@ -1,0 +1,1 @@
+"""The folder of a run, with its checkpoints, and the signals that ask for one."""

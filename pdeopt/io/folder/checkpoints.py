@@ -1,0 +1,162 @@
+"""A run's last two snapshots on disk, in an order that no number of ranks changes."""
+
+import hashlib
+import re
+import warnings
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pdeopt.core.errors import ProblemError, StateSolveError, on_root
+from pdeopt.core.model import Model
+from pdeopt.core.records import Snapshot
+from pdeopt.core.tags import BITS
+from pdeopt.io.folder.archive import DamagedError, read_archive, write_archive
+from pdeopt.linalg.collect import collected
+from pdeopt.linalg.layout import Array, Layout
+
+CHECKPOINT_FILES = re.compile(r"checkpoint(\.previous)?\.npz(\.tmp)?")
+
+_JITTER = 1e-4
+_SAME = 1e-8
+
+
+class ForeignCheckpointError(ProblemError):
+    """The checkpoint is whole, but is that of another problem or method."""
+
+
+class Checkpoints:
+    """Those of one model and method. Rank 0 holds each whole. Its methods are collective."""
+
+    def __init__(self, folder: Path, model: Model, method: str) -> None:
+        self._files = folder / "checkpoint.npz", folder / "checkpoint.previous.npz"
+        self._model, self._method, self._comm = model, method, model.bounds.layout.comm
+        self._latest_is_sound = True
+
+    def save(self, snapshot: Snapshot) -> None:
+        """Write one. It leaves the model at another point."""
+        values = {name: self._whole(name, value) for name, value in snapshot.items()}
+        values |= {"method": self._method, "layout": self._layout()}
+        values["fingerprint"] = self._fingerprint(snapshot)
+        latest, previous = self._files
+        old_to = previous if self._latest_is_sound else None
+        on_root(self._comm, lambda: write_archive(latest, values, old_to=old_to))
+        self._latest_is_sound = True
+
+    def load(self) -> Snapshot | None:
+        """The latest that is whole, or None if there is no file.
+
+        Raises:
+            ProblemError: If all are damaged, or are those of another problem or method.
+        """
+        stored, damage = on_root(self._comm, self._read)
+        if stored is None:
+            if damage:
+                raise ProblemError(f"No checkpoint can be read: {'; '.join(damage)}.")
+            return None
+        if damage:
+            self._latest_is_sound = False
+            warnings.warn(f"{damage[0]}. Resuming from the one before.", RuntimeWarning, 2)
+        if stored["method"] != self._method:
+            raise self._refusal(f"the method is '{stored['method']}' there")
+        for name, (size, digest) in self._layout().items():
+            if (theirs := stored["layout"][name])[0] != size:
+                raise self._refusal(f"{name} has {theirs[0]:,} entries there, and {size:,} here")
+            if theirs[1] != digest:
+                raise self._refusal(f"{name} lies on another mesh or in another space")
+        snapshot = {name: self._mine(name, value) for name, value in stored.items()}
+        for name, sums in self._fingerprint(snapshot).items():
+            if not np.allclose(sums, stored["fingerprint"][name], _SAME, 0.0, equal_nan=True):
+                raise self._refusal(f"it differs in {name}")
+        return snapshot
+
+    def _read(self) -> tuple[dict[str, Any] | None, list[str]]:
+        damage: list[str] = []
+        for path in filter(Path.exists, self._files):
+            try:
+                return read_archive(path), damage
+            except DamagedError as error:
+                damage.append(str(error))
+        return None, damage
+
+    def _refusal(self, reason: str) -> ProblemError:
+        return ForeignCheckpointError(
+            f"The checkpoint in {self._files[0].parent} is from another problem or method: "
+            f"{reason}. To begin at its design, use start_from (--start-from) and another folder."
+        )
+
+    @cached_property
+    def _orders(self) -> dict[str, "_Order"]:
+        tags = zip("xuc", self._model.tags(0), self._model.tags(1), strict=True)
+        return {kind: _Order(Layout(self._comm, len(a)), a, b) for kind, a, b in tags}
+
+    def _layout(self) -> dict[str, tuple[int, str]]:
+        names = "the control", "the state", "the vector of constraints"
+        pairs = zip(names, self._orders.values(), strict=True)
+        return {name: (order.layout.size, order.digest) for name, order in pairs}
+
+    def _fingerprint(self, snapshot: Snapshot) -> dict[str, list[float]]:
+        """Sums that follow the problem's data. Just off the solution, no residual is mere noise."""
+        model, (of_x, of_u, of_c) = self._model, self._orders.values()
+        x = model.bounds.project(snapshot["design:x"] * (1 - _JITTER * of_x.shares))
+        u = snapshot["state:u"] * (1 - _JITTER * of_u.shares)
+        sums = {
+            "the bounds": of_x.sums(model.bounds.lower) + of_x.sums(model.bounds.upper),
+            "the constraints' limits": of_c.sums(model.limits.lower)
+            + of_c.sums(model.limits.upper),
+            "the objective": [np.nan],
+            "the constraints": [np.nan],
+            "the state equation": [np.nan],
+        }
+        with suppress(StateSolveError):
+            sums["the objective"] = [model.objective(x, u)]
+            sums["the constraints"] = of_c.sums(model.constraints(x, u))
+            sums["the state equation"] = of_u.sums(model.residual(x, u))
+        return sums
+
+    def _whole(self, name: str, value: Any) -> Any:
+        orders = [self._orders[kind] for kind in name.partition(":")[2]]
+        if not orders or value is None:
+            return value
+        edges = np.cumsum([order.layout.owned for order in orders[:-1]], dtype=int)
+        parts = map(_Order.whole, orders, np.split(value, edges, axis=-1))
+        return np.concatenate(list(parts), axis=-1)
+
+    def _mine(self, name: str, value: Any) -> Any:
+        orders = [self._orders[kind] for kind in name.partition(":")[2]]
+        if not orders or value is None or not value.shape[-1]:
+            return value
+        edges = np.cumsum([order.layout.size for order in orders[:-1]], dtype=int)
+        parts = zip(orders, np.split(value, edges, axis=-1), strict=True)
+        return np.concatenate([part[..., order.places] for order, part in parts], axis=-1)
+
+
+class _Order:
+    """The entries of one kind of vector, sorted by their two tags. Collective.
+
+    Attributes:
+        places: Where this rank's entries come in that order.
+        shares: A number between 0 and 1 for each of them.
+        digest: Changes with the set of tags.
+    """
+
+    def __init__(self, layout: Layout, first: Array, second: Array) -> None:
+        self.layout, self.shares, comm = layout, first / 2**BITS % 1, layout.comm
+        tags = collected(comm, np.array([first, second]), axis=1)
+        self._sorting = np.lexsort(tags)
+        places = np.split(np.argsort(self._sorting), layout.offsets[1:-1])
+        self.places = comm.scatter(places)
+        self.digest = comm.bcast(hashlib.sha256(tags[:, self._sorting].tobytes()).hexdigest())
+
+    def whole(self, rows: Array) -> Array:
+        """On rank 0, the sorted entries of all ranks. A method may have no use for a kind."""
+        gathered = collected(self.layout.comm, rows, axis=-1)
+        return gathered[..., self._sorting] if gathered.shape[-1] else gathered
+
+    def sums(self, values: Array) -> list[float]:
+        """A weighted size that feels the signs too, and the number of infinite entries."""
+        sizes = (1 + self.shares) * np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0))
+        return [self.layout.sum(sizes * (1 + (values > 0))), self.layout.sum(np.isinf(values))]

@@ -1,0 +1,124 @@
+"""A design on disk with its mesh, from which a run on any other mesh can start."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, geometry, mesh
+
+from pdeopt.core.errors import ProblemError, on_root, together
+from pdeopt.fem.assembly import leaves
+from pdeopt.io.folder.archive import DamagedError, read_archive, write_archive
+from pdeopt.linalg.collect import collected
+from pdeopt.linalg.layout import Array
+
+NAME = "design.npz"
+
+
+def write_design(folder: Path, parts: Sequence[Any], comm: MPI.Comm) -> None:
+    """Store Functions and arrays. Collective."""
+    values: dict[str, Any] = {"parts": len(parts)}
+    for number, part in enumerate(parts):
+        described = _described(part) if isinstance(part, fem.Function) else {"values": part}
+        values |= {f"{number}.{name}": value for name, value in described.items()}
+    on_root(comm, lambda: write_archive(folder / NAME, values))
+
+
+def read_design(folder: Path, parts: Sequence[Any], comm: MPI.Comm) -> None:
+    """Set Functions and arrays to a stored design, or leave them all as they are. Collective."""
+
+    def read() -> dict[str, Any]:
+        if not (folder / NAME).is_file():
+            raise ProblemError(f"`start_from` must be the folder of a run. {folder} has no {NAME}.")
+        try:
+            return read_archive(folder / NAME)
+        except DamagedError as error:
+            raise ProblemError(f"{error}.") from None
+
+    def fitted() -> list[Array]:
+        if stored["parts"] != len(parts):
+            raise ProblemError(
+                f"The run in {folder} has {stored['parts']} controls, and this one {len(parts)}."
+            )
+        return [
+            _fitted(
+                part, {k.partition(".")[2]: v for k, v in stored.items() if k.startswith(f"{n}.")}
+            )
+            for n, part in enumerate(parts)
+        ]
+
+    stored = on_root(comm, read)
+    for part, values in zip(parts, together(comm, fitted), strict=True):
+        if isinstance(part, fem.Function):
+            part.x.array[:] = values
+            part.x.scatter_forward()
+        else:
+            part[...] = values
+
+
+def _described(function: fem.Function) -> dict[str, Any]:
+    """On rank 0 of its mesh: each cell's nodes, and the values at the nodes of a DG element."""
+    domain, degree = function.function_space.mesh, function.ufl_element().embedded_superdegree
+    cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+    points = basix.ufl.element("DG", domain.basix_cell(), degree).basix_element.points
+    values = fem.Expression(function, points, domain.comm).eval(domain, cells)
+    nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells], : domain.geometry.dim]
+    values = values.reshape(len(cells), len(points), int(np.prod(function.ufl_shape)))
+    nodes, values = collected(domain.comm, nodes), collected(domain.comm, values)
+    element = domain.ufl_domain().ufl_coordinate_element()
+    kind = domain.basix_cell().name, element.degree, element.basix_element.lagrange_variant.name
+    return {"geometry": kind, "degree": degree, "nodes": nodes, "values": values}
+
+
+def _fitted(part: Any, stored: dict[str, Any]) -> Array:
+    """The stored values, in the place of an array's or a Function's own."""
+    values = stored["values"]
+    if not isinstance(part, fem.Function):
+        if "nodes" in stored or np.shape(values) != part.shape:
+            raise ProblemError(f"`start_from` has no parameters of the shape {part.shape} there.")
+        return np.asarray(values)
+    space, size = part.function_space, int(np.prod(part.ufl_shape))
+    if "nodes" not in stored or (values.shape[2], stored["nodes"].shape[2]) != (
+        size,
+        space.mesh.geometry.dim,
+    ):
+        raise ProblemError(f"`start_from` has another kind of control in the place of {part.name}.")
+
+    source, fitted, first = _rebuilt(stored), fem.Function(space), 0
+    parts = leaves(space)
+    for leaf in parts:
+        components = slice(first, first := first + int(np.prod(leaf.value_shape)))
+        target = fitted if len(parts) == 1 else fem.Function(leaf, fitted.x)
+        target.interpolate(lambda x: _evaluated(source, x.T)[:, components].T)  # noqa: B023
+    return fitted.x.array
+
+
+def _rebuilt(stored: dict[str, Any]) -> fem.Function:
+    """The stored Function, whole on this rank, on cells that share no node."""
+    (cell, order, variant), nodes, values = stored["geometry"], stored["nodes"], stored["values"]
+    count, each, dim = nodes.shape
+    element = basix.ufl.element(
+        "Lagrange", cell, order, basix.LagrangeVariant[variant], shape=(dim,)
+    )
+    cells = np.arange(count * each).reshape(count, each)
+    domain = mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), nodes.reshape(-1, dim))
+    space = fem.functionspace(domain, ("DG", stored["degree"], values.shape[2:]))
+    function = fem.Function(space)
+    by_node = function.x.array.reshape(-1, values.shape[2])
+    by_node[space.dofmap.list] = values[domain.topology.original_cell_index]
+    return function
+
+
+def _evaluated(function: fem.Function, points: Array) -> Array:
+    """In the nearest cell: along a curved boundary, a finer mesh has nodes outside a coarser."""
+    domain, points = function.function_space.mesh, np.ascontiguousarray(points)
+    dim, count = domain.topology.dim, len(domain.topology.original_cell_index)
+    middles = geometry.create_midpoint_tree(domain, dim, np.arange(count, dtype=np.int32))
+    cells = geometry.compute_closest_entity(geometry.bb_tree(domain, dim), middles, domain, points)
+    return np.reshape(function.eval(points, cells), (len(points), function.ufl_shape[0]))

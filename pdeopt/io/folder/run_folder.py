@@ -1,0 +1,240 @@
+"""The output folder of a run."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from pdeopt.backend.locks import LockedError, lock
+from pdeopt.core.errors import ProblemError, on_root, together
+from pdeopt.driver.result import Result
+from pdeopt.fem.solution import SolutionFields
+from pdeopt.io.fields.pictures import SCRATCH_PREFIX, Solid, draw
+from pdeopt.io.fields.series import SERIES_FILES
+from pdeopt.io.fields.stl import write_stl
+from pdeopt.io.fields.vtk import field_files, write_fields
+from pdeopt.io.folder.checkpoints import CHECKPOINT_FILES
+from pdeopt.io.folder.designs import write_design
+from pdeopt.io.folder.summary import parameters_of, write_summary
+from pdeopt.io.report.page import write_report
+
+# Every name that the end of a run may write.
+_RESULTS = re.compile(
+    r"(result\.json|history\.csv|report\.html|design\.npz)(\.tmp)?|solid\.(stl|png)"
+    r"|fields(_\d+)?\.(pvtu|\d+\.vtu)|(design(_\d+)?|(constraint|multiplier)_\d+)\.png"
+)
+_ALWAYS = "history.csv", "report.html", "result.json"
+_LOCK = ".lock"
+
+
+type _Pictures = dict[str, tuple[str, fem.Function | Solid]]
+
+
+@contextmanager
+def locked(output: object, comm: MPI.Comm) -> Iterator[Path]:
+    """Create a folder, and keep other runs out of it. Collective.
+
+    Raises:
+        ProblemError: If it cannot be written, or another run is using it.
+    """
+    if not isinstance(output, str | os.PathLike):
+        raise ProblemError(f"`output` must be the path of a folder, not {output!r}.")
+    path = Path(output)
+
+    def take() -> list[str]:
+        try:
+            with _writable(path):
+                return list(map(str, held.enter_context(lock(path / _LOCK))))
+        except LockedError as holder:
+            raise ProblemError(
+                f"{path} is in use by another run, that of {holder}. Wait for it to end, or "
+                "choose another folder. Under mpiexec, a serial problem needs one for each process."
+            ) from None
+
+    with ExitStack() as held:
+        if doubtful := on_root(comm, take):
+            warnings.warn(
+                f"The file system of {path} has no locks, so it is unknown whether {doubtful[-1]} "
+                "still uses that folder. This run takes it over.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        yield path
+
+
+@contextmanager
+def _writable(folder: Path) -> Iterator[None]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise ProblemError(
+            f"The output folder {folder} cannot be written: {error.strerror}."
+        ) from None
+
+
+class RunFolder:
+    """A folder that is `locked`, and has been found fit for a run. Its methods are collective.
+
+    Attributes:
+        is_resumed: Whether the run is to go on from a checkpoint there.
+
+    Raises:
+        ProblemError: If it cannot be written, or holds a run that may be neither resumed nor
+            overwritten.
+    """
+
+    def __init__(
+        self, path: Path, comm: MPI.Comm, *, overwrite: bool, resume: bool = False
+    ) -> None:
+        self.path, self._comm = path, comm
+        self.is_resumed = self._is_claimed = on_root(comm, lambda: self._check(overwrite, resume))
+        together(comm, self._check_writable)
+
+    def claim(self) -> None:
+        """Remove an earlier run, now that this one has something to put in its place."""
+        if not self._is_claimed:
+            on_root(self._comm, self._remove_run)
+        self._is_claimed = True
+
+    @contextmanager
+    def writing(self, what: str) -> Iterator[None]:
+        """Say what a failure to write means for the run."""
+        try:
+            yield
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Could not write {what} in {self.path}: {error.strerror or error}. The control "
+                "holds the last accepted design, and resume=True goes on from the last checkpoint.",
+            ) from error
+
+    def write(
+        self,
+        result: Result,
+        facts: Mapping[str, Any],
+        fields: SolutionFields | None,
+        design: Sequence[Any],
+    ) -> None:
+        """Replace any earlier results. The figures go first, as the least likely to fail.
+
+        They name the files still to come, so that `overwrite` finds those of a run killed here.
+        """
+        pictures = _pictures(fields) if fields else {}
+        designs = ["design.npz"] if design and result.history else []
+        planned = [*designs, *pictures]
+        if fields is not None:
+            planned += field_files(fields.everything)
+            if fields.solid is not None and fields.solid.function_space.mesh.topology.dim == 3:
+                planned.append("solid.stl")
+        facts = {**facts, "parameters": parameters_of(result, design, self._comm)}
+
+        def write_figures(files: list[str]) -> None:
+            titles = {name: title for name, (title, _) in pictures.items() if name in files}
+            listing = {"pictures": titles, "files": sorted([*_ALWAYS, *files])}
+            on_root(self._comm, lambda: write_summary(self.path, result, facts | listing))
+
+        self.claim()
+        with self.writing("the results"):
+            on_root(self._comm, self._remove_results)
+            write_figures(planned)
+            if designs:
+                write_design(self.path, design, self._comm)
+            if fields is not None:
+                with fields.deformed():
+                    is_replicated = fields.comm.size < self._comm.size
+                    write = partial(self._write_fields, fields, pictures)
+                    written = on_root(self._comm, write) if is_replicated else write()
+                write_figures([*designs, *(path.name for path in written)])
+            on_root(self._comm, lambda: write_report(self.path))
+
+    def _write_fields(self, fields: SolutionFields, pictures: _Pictures) -> list[Path]:
+        """Gives the files that were written."""
+        written = write_fields(self.path, fields.everything)
+        wanted = {self.path / name: named for name, named in pictures.items()}
+        if fields.solid is not None:
+            title, _ = wanted.pop(path := self.path / "solid.png")
+            if solid := self._write_solid(fields.solid):
+                wanted[path] = title, solid
+                written += [solid.stl] if solid.stl else []
+        return written + draw(wanted)
+
+    def _write_solid(self, density: fem.Function) -> Solid | None:
+        """Write the STL of a 3D design, and give what there is to draw."""
+        if density.function_space.mesh.topology.dim < 3:
+            return Solid(density)
+        path = self.path / "solid.stl"
+        try:
+            write_stl(path, density)
+        except ProblemError as error:  # a design with no solid must not cost the run its result
+            warnings.warn(f"Could not write {path.name}. {error}", RuntimeWarning, stacklevel=4)
+            return None
+        return Solid(density, path)
+
+    def _named(self, *patterns: re.Pattern[str]) -> list[Path]:
+        paths = [*self.path.glob("*"), *self.path.glob("design_history/*")]
+        names = {path.relative_to(self.path).as_posix(): path for path in sorted(paths)}
+        return [path for name, path in names.items() if any(p.fullmatch(name) for p in patterns)]
+
+    def _check_writable(self) -> None:
+        with _writable(self.path), tempfile.TemporaryFile(dir=self.path, buffering=0) as file:
+            file.write(b"A full disk still takes an empty file.")
+
+    def _check(self, overwrite: bool, resume: bool) -> bool:
+        self._check_writable()
+        earlier = self._named(_RESULTS, CHECKPOINT_FILES, SERIES_FILES)
+        earlier = [path for path in earlier if path.suffix != ".tmp"]
+        has_checkpoint = any(CHECKPOINT_FILES.fullmatch(path.name) for path in earlier)
+        if earlier and not (overwrite or (resume and has_checkpoint)):
+            way_on = "go on with resume=True (--resume), " if has_checkpoint else ""
+            raise ProblemError(
+                f"{self.path} already holds {earlier[-1].name}"
+                f"{'' if has_checkpoint else ', and no checkpoint'}. Choose another folder, "
+                f"{way_on}or replace the run with overwrite=True (--overwrite)."
+            )
+        return resume and has_checkpoint
+
+    def _remove_run(self) -> None:
+        self._remove_results()
+        # Checkpoints go last: without one, `resume` would refuse what a kill leaves here.
+        for path in (*self._named(SERIES_FILES), *self._named(CHECKPOINT_FILES)):
+            path.unlink()
+        with suppress(OSError):  # It is absent, or holds a file of the user's.
+            (self.path / "design_history").rmdir()
+
+    def _remove_results(self) -> None:
+        """Only those that result.json lists: a user's own picture may have a name like ours."""
+        ours, summary = list(_ALWAYS), self.path / "result.json"
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            ours += json.loads(summary.read_bytes())["files"]
+        for path in self._named(_RESULTS):
+            if path != summary and (path.name in ours or path.suffix == ".tmp"):
+                path.unlink()
+        summary.unlink(missing_ok=True)  # Last, so that a kill leaves the list of what remains.
+        for scratch in self.path.glob(f"{SCRATCH_PREFIX}*"):
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _pictures(fields: SolutionFields) -> _Pictures:
+    """The title and the subject of each file."""
+    pictures: _Pictures = {}
+    for number, named in enumerate(fields.design.items()):
+        pictures[f"design_{number}.png" if number else "design.png"] = named
+    if fields.solid is not None:
+        pictures["solid.png"] = "solid", Solid(fields.solid)
+    for number, (name, values) in fields.constraints.items():
+        pictures[f"constraint_{number}.png"] = name, values
+        if (title := f"multiplier of {name}") in fields.everything:
+            pictures[f"multiplier_{number}.png"] = title, fields.everything[title]
+    return pictures

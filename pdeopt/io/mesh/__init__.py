@@ -1,0 +1,1 @@
+"""Meshes with their named groups, from files."""

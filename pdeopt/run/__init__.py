@@ -1,0 +1,1 @@
+"""What surrounds the driver in one run: the table, the callback and the output."""

@@ -1,0 +1,50 @@
+"""The live iteration table."""
+
+from rich.console import Console
+
+from pdeopt.driver.result import Record, Result
+
+_WIDTH = 13
+
+
+class Table:
+    """Prints a row for each iteration as it comes, and the verdict."""
+
+    def __init__(self, title: str) -> None:
+        self._console = Console(highlight=False, markup=False, soft_wrap=True)
+        self._console.print(title, style="bold")
+        self._columns: list[str] = []
+
+    def row(self, record: Record) -> None:
+        """Print an iteration, under a new heading if it brings new columns."""
+        cells = {
+            "objective": f"{record.objective:.6e}",
+            "optimality": f"{record.optimality:.2e}",
+            "infeasibility": f"{record.infeasibility:.2e}",
+            "seconds": f"{record.seconds:.2f}",
+            **{name: f"{value:.3g}" for name, value in record.details.items()},
+        }
+        if not set(cells) <= set(self._columns):
+            self._columns = list(cells)
+            self._console.print(_line("iter", dict(zip(cells, cells, strict=True))), style="dim")
+        self._console.print(_line(str(record.iteration), cells))
+
+    def verdict(self, result: Result) -> None:
+        """Print how the run ended, and what it cost."""
+        self._console.print(result.message, style="green" if result.converged else "bold red")
+        work = (f"{n} {name.replace('_', ' ')}" for name, n in result.counts.items() if n)
+        self._console.print(
+            f"Objective {result.objective:.8g} after {result.iterations} iterations and "
+            f"{result.seconds:.1f} s: {', '.join(work)}."
+        )
+
+    def note(self, text: str) -> None:
+        """Print a line."""
+        self._console.print(text)
+
+
+def _line(first: str, cells: dict[str, str]) -> str:
+    widths = {name: _WIDTH if name == "objective" else max(len(name), 8) for name in cells}
+    return " ".join(
+        [f"{first:>4}", *(f"{text:>{widths[name] + 1}}" for name, text in cells.items())]
+    )

@@ -1,0 +1,181 @@
+"""Each fault ends a run in the same way on all ranks, and the last accepted design is kept."""
+
+import errno
+import os
+import resource
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import COMM, heated, on_root, owned, semilinear_parts, solve
+
+import pdeopt as po
+from pdeopt.io.folder.archive import read_archive
+from pdeopt.linalg.solver import SparseSolver
+from pdeopt.methods.catalogue import METHODS
+from pdeopt.run.inputs import Inputs
+
+pytestmark = pytest.mark.usefixtures("without_pictures")
+IS_LAST = COMM.rank == COMM.size - 1
+
+
+@pytest.mark.skipif(COMM.size > 1, reason="it starts the others")
+def test_all_of_these_end_on_two_ranks(on_two_ranks):
+    run = on_two_ranks("-m", "pytest", __file__, "-pno:cacheprovider", timeout=240)
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+class Sabotage:
+    """A callback that does harm at the second iteration, and remembers the accepted designs."""
+
+    def __init__(self, problem, harm):
+        self.problem, self.harm, self.designs = problem, harm, []
+
+    def __call__(self, record):
+        self.designs.append(owned(self.problem.control).copy())
+        if record.iteration == 2:
+            self.harm()
+
+    def assert_nothing_is_lost(self, folder):
+        assert len(self.designs) >= 3
+        assert np.array_equal(owned(self.problem.control), self.designs[-1])
+        assert np.isfinite(self.problem.state.x.array).all()
+        assert len(read_archive(folder / "checkpoint.npz")["history"]) == len(self.designs)
+
+
+def fragile(**options):
+    """Its two coefficients can be spoilt on one rank."""
+    parts = semilinear_parts(8)
+    u, q = parts["state"], parts["control"]
+    v = ufl.TestFunction(u.function_space)
+    stiffness, load = fem.Function(u.function_space), fem.Function(u.function_space)
+    stiffness.x.array[:] = 1
+    terms = stiffness * (ufl.dot(ufl.grad(u), ufl.grad(v)) - 0.01 * ufl.exp(u) * v)
+    residual = (terms - (q + load) * v) * ufl.dx
+    return po.Problem(**parts | {"residual": residual}, **options), stiffness, load
+
+
+@pytest.mark.parametrize(
+    ("method", "coefficient", "value"),
+    [
+        *(pytest.param(method, 1, np.nan, id=f"NaN, {method}") for method in METHODS),
+        pytest.param("tron", 1, 1e9, id="divergence"),
+        pytest.param("homotopy", 0, 0.0, id="a singular matrix"),
+    ],
+)
+def test_a_state_equation_that_fails(method, coefficient, value, shared_tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        Inputs, "change", lambda _: None
+    )  # The harm stands for a region of designs.
+    problem, *coefficients = fragile(bounds=(-20, 20), petsc_options={"snes_max_it": 6})
+
+    def spoil():
+        if IS_LAST:
+            coefficients[coefficient].x.array[:] = value
+
+    sabotage = Sabotage(problem, spoil)
+    cause = "the state equation is NaN" if np.isnan(value) else "state equation failed"
+    with pytest.warns(po.ConvergenceWarning, match=cause):
+        result = po.minimize(
+            problem, method, output=shared_tmp_path, callback=sabotage, verbose=False
+        )
+    assert result.status is po.Status.STATE_FAILED
+    assert "beyond the last accepted design" in result.message
+    sabotage.assert_nothing_is_lost(shared_tmp_path)
+
+
+def test_the_workspace_of_mumps_grows_until_it_suffices(monkeypatch):
+    grown, grow = [], SparseSolver._grow_workspace
+    monkeypatch.setattr(
+        SparseSolver, "_grow_workspace", lambda s: grown.append(grow(s)) or grown[-1]
+    )
+    parts = semilinear_parts(48)
+    starved = solve(po.Problem(**parts, petsc_options={"mat_mumps_icntl_14": -90}))
+    assert grown
+    assert all(grown)
+    assert starved.objective == pytest.approx(solve(po.Problem(**semilinear_parts(48))).objective)
+
+
+def test_a_factorization_without_memory_is_not_called_singular():
+    problem = po.Problem(**semilinear_parts(96), petsc_options={"mat_mumps_icntl_23": 1})
+    with pytest.raises(MemoryError, match="too little memory to factor a matrix of 9,409 rows"):
+        solve(problem)
+
+
+def test_an_exception_in_one_ranks_callback(shared_tmp_path):
+    sabotage = Sabotage(problem := heated(limit=0.9), lambda: 1 / (not IS_LAST))
+    with pytest.raises(ZeroDivisionError):
+        solve(problem, output=shared_tmp_path, callback=sabotage)
+    sabotage.assert_nothing_is_lost(shared_tmp_path)
+
+
+def test_an_exception_in_one_ranks_own_solver(shared_tmp_path):
+    class Quartic(po.Model):
+        is_broken, kept = False, None
+
+        def objective(self, x, u):
+            return COMM.allreduce(np.sum((x - 1) ** 4))
+
+        def linearize(self, x, u):
+            if self.is_broken and IS_LAST:
+                raise KeyError("licence")
+            return po.Linearization(objective_x=4 * (x - 1) ** 3)
+
+        def keep(self, x, u):
+            self.kept = x.copy()
+
+    model, designs = Quartic(start=[2.0, 3.0], comm=COMM), []
+
+    def callback(record):
+        designs.append(model.kept)
+        model.is_broken = record.iteration == 2
+
+    with pytest.raises(KeyError, match="licence"):
+        solve(model, "lbfgs", output=shared_tmp_path, callback=callback)
+    assert np.array_equal(model.kept, designs[2])
+    assert len(read_archive(shared_tmp_path / "checkpoint.npz")["history"]) == 3
+
+
+@contextmanager
+def disk():
+    """Gives a function after which this rank's files cannot grow beyond so many bytes."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    try:
+        yield lambda size: resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.parametrize("full_on", {0, COMM.size - 1})
+def test_a_disk_that_fills_up(full_on, shared_tmp_path):
+    whole, problem = solve(heated(limit=0.9)), heated(limit=0.9)
+    with disk() as fill:
+        sabotage = Sabotage(problem, lambda: COMM.rank == full_on and fill(600))
+        with pytest.raises(OSError, match=r"Could not write.*last accepted design"):
+            solve(problem, output=shared_tmp_path, callback=sabotage)
+    assert whole.history[len(sabotage.designs) - 1].iteration >= 2
+    assert not list(shared_tmp_path.rglob("*.tmp"))
+    kept = owned(problem.control).copy()
+    seen = Sabotage(again := heated(limit=0.9), lambda: None)
+    rest = solve(again, output=shared_tmp_path, resume=True, callback=seen)
+    assert rest.objective == pytest.approx(whole.objective, rel=1e-8)
+    assert any(np.allclose(kept, design, atol=1e-7) for design in seen.designs)
+
+
+def test_a_disk_without_space_says_so(shared_tmp_path, monkeypatch):
+    def refuse(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", refuse)
+    with pytest.raises(OSError, match="No space left") as caught:
+        solve(heated(), output=shared_tmp_path)
+    assert caught.value.errno == errno.ENOSPC
+
+
+@pytest.mark.parametrize("name", ["a file", "a file/run"])
+def test_an_unwritable_folder_is_found_before_the_first_step(name, shared_tmp_path):
+    on_root((shared_tmp_path / "a file").touch)
+    with pytest.raises(po.ProblemError, match="a file"):
+        solve(heated(), output=shared_tmp_path / name, callback=pytest.fail)
