@@ -10,14 +10,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
-from mpi4py import MPI
-
-import numpy as np
 import pytest
-import ufl
-from dolfinx import fem, jit, mesh
+from compilations import expression, form
+from dolfinx import jit
 from ffcx.codegeneration import jit as ffcx
-from problems import COMM, heated, on_root, solve
+from problems import COMM, forms_of, heated, on_root, solve
 
 import pdeopt as po
 from pdeopt.backend import ffcx as cache
@@ -39,11 +36,11 @@ with lock(pathlib.Path(sys.argv[1])):
     time.sleep(600)
 """
 COMPILER = """
-import sys, time, cffi, test_locks
+import sys, time, cffi, compilations, pdeopt.api
 from dolfinx import jit
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"] = sys.argv[1], ""
 cffi.FFI.compile = lambda *_, **__: (print(file=sys.stderr, flush=True), time.sleep(600))
-getattr(test_locks, sys.argv[2])()
+getattr(compilations, sys.argv[2])()
 """
 
 
@@ -88,7 +85,7 @@ def test_a_folder_is_refused_until_its_process_dies(tmp_path, flock_error, capsy
 @pytest.mark.parallel
 def test_a_folder_is_locked_within_a_process_and_for_a_whole_series(shared_tmp_path, flock_error):
     problem, refusals = heated(4), []
-    (alpha,) = problem._system.objective.form.constants()
+    (alpha,) = forms_of(problem).objective.form.constants()
 
     def series(**options):
         options |= {"output": shared_tmp_path, "overwrite": True, "verbose": False}
@@ -128,17 +125,6 @@ def test_threads_that_contend_hold_a_lock_one_at_a_time(tmp_path, flock_error):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(contend, range(400)))
     assert set(counts) == {1}
-
-
-def form(comm=MPI.COMM_SELF):
-    area = fem.form(3 * ufl.dx(mesh.create_unit_interval(comm, 4)))
-    return comm.allreduce(fem.assemble_scalar(area))
-
-
-def expression():
-    domain = mesh.create_unit_interval(MPI.COMM_SELF, 1)
-    compiled = fem.Expression(6 * ufl.SpatialCoordinate(domain)[0], np.array([[0.5]]))
-    return compiled.eval(domain, np.zeros(1, np.int32)).item()
 
 
 @pytest.fixture

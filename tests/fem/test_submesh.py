@@ -7,6 +7,7 @@ from dolfinx import fem, mesh
 from problems import COMM, function, owned, square, tagged
 
 import pdeopt as po
+from pdeopt.core.own.model import model_of
 
 pytestmark = pytest.mark.parallel
 
@@ -29,6 +30,6 @@ def test_the_gradient_is_taken_within_the_submesh_where_the_control_acts(kind, s
         inner_product="H1",
     )
     height = owned(function(Q, lambda x: np.where(x[1] < 0.51, x[1], 0.0)))
-    square_norm = COMM.allreduce(height @ (problem._metric @ height))
+    square_norm = COMM.allreduce(height @ (model_of(problem).bounds.metric @ height))
     sides = 2 if kind == "ds" else 1
     assert square_norm == pytest.approx(sides * (1 / 24 + size ** (2 / dim) / 2))

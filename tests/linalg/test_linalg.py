@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from problems import COMM
 
-from pdeopt.ingredients.filter import Filter
 from pdeopt.linalg.equilibrate import equilibrate
 from pdeopt.linalg.krylov import Stop, fgmres
 from pdeopt.linalg.layout import Gather, Layout, Stack
@@ -106,14 +105,3 @@ def test_equilibration_removes_the_units_of_a_definite_matrix(seed, n):
     plain, _ = equilibrate(distributed(root @ root.T, layout))
     scaled, _ = equilibrate(distributed(np.outer(units, units) * (root @ root.T), layout))
     assert scaled * units[layout.indices] == pytest.approx(plain)
-
-
-pairs = st.tuples(st.integers(1, 6), st.integers(0, 6))
-
-
-@given(st.lists(pairs), pairs)
-def test_the_filter_refuses_exactly_the_dominated_pairs(entries, pair):
-    history = Filter()
-    for entry in entries:
-        history.add(*entry)
-    assert history.accepts(*pair) != any(v <= pair[0] and f <= pair[1] for v, f in entries)

@@ -7,8 +7,8 @@ import sys
 import tomllib
 
 import pytest
+from packaged import FOLDERS, ROOT, succeed
 from packaging.requirements import Requirement
-from test_install import FOLDERS, ROOT, source, succeed, wheel  # noqa: F401 (fixtures)
 
 REQUIRED = [
     Requirement(line)
@@ -80,7 +80,7 @@ def test_gmsh_is_neither_required_nor_imported():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.version_info >= (3, 13), reason="the floors have wheels for Python 3.12")
-def test_the_oldest_versions_run_a_problem_with_output(wheel, tmp_path):  # noqa: F811
+def test_the_oldest_versions_run_a_problem_with_output(wheel, tmp_path):
     floors = [
         f"{requirement.name}=={bound.version}"
         for requirement in REQUIRED

@@ -1,44 +1,14 @@
 """pdeopt as it is installed outside the checkout."""
 
 import json
-import os
 import shutil
-import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import pytest
+from packaged import FOLDERS, ROOT, succeed
 
 from pdeopt.cli.models import shipped
-
-ROOT = Path(__file__).parents[2]
-FOLDERS = {"pdeopt": "pdeopt", "models": "pdeopt/models", "meshes": "pdeopt/meshes"}
-
-
-def succeed(*command, cwd):
-    # With the checkout on PYTHONPATH, it would stand in for what was installed.
-    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    run = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, check=False)
-    assert run.returncode == 0, run.stdout + run.stderr
-    return run.stdout
-
-
-@pytest.fixture(scope="module")
-def source(tmp_path_factory):
-    """A copy of the working tree, so that building leaves nothing in it and takes nothing stale."""
-    copy = tmp_path_factory.mktemp("source") / "pdeopt"
-    litter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "runs")
-    return shutil.copytree(ROOT, copy, ignore=litter)
-
-
-@pytest.fixture(scope="module")
-def wheel(source, tmp_path_factory):
-    """Built by way of the source distribution, which must therefore be complete too."""
-    folder = tmp_path_factory.mktemp("dist")
-    succeed(sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, source, cwd=folder)
-    (built,) = folder.glob("*.whl")
-    return built
 
 
 def environment(requirement, folder):

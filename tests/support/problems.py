@@ -160,6 +160,11 @@ def algebraic(start, objective, constraints=lambda p: [], bounds=None):
     )
 
 
+def forms_of(problem):
+    """Its FormSystem."""
+    return problem._system
+
+
 def solve(problem, *arguments, **options):
     result = po.minimize(problem, *arguments, verbose=False, **options)
     assert result.converged, result.message

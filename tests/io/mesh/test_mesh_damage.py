@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_mesh import FORMATS, convert, save, save_xdmf
+from mesh_files import FORMATS, convert, save, save_xdmf
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.io.mesh.read import read_mesh

@@ -11,7 +11,7 @@ import gmsh
 import numpy as np
 import pytest
 import ufl
-from test_mesh import COMM, assert_is_the_block, by_hand, integral, rewrite, save
+from mesh_files import COMM, assert_is_the_block, by_hand, integral, rewrite, save
 
 from pdeopt.core.errors import ProblemError, on_root
 from pdeopt.io.mesh.read import read_mesh

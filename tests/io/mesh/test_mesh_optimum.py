@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from test_mesh import COMM, FORMATS, bend, convert, rewrite, save, saved_by_dolfinx
+from mesh_files import COMM, FORMATS, bend, convert, rewrite, save, saved_by_dolfinx
 
 import pdeopt as po
 from pdeopt.core.errors import on_root
