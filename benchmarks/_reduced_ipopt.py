@@ -10,9 +10,9 @@ import scipy.sparse.linalg
 
 import pdeopt as po
 from pdeopt.core.optimality import kkt_residuals
-from pdeopt.core.own.model import model_of
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import ScaledModel
+from pdeopt.core.statement import model_of
 from pdeopt.core.units import Units
 from pdeopt.core.verdict.scales import Scales
 from pdeopt.linalg.layout import Array

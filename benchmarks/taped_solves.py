@@ -11,8 +11,8 @@ from benchmarks._problems import Forms, inversion, semilinear
 from benchmarks._taped import Race, Taped, Test
 from benchmarks.common import table, verdict
 from pdeopt.core.optimality import kkt_residuals
-from pdeopt.core.own.model import model_of
 from pdeopt.core.point import Point
+from pdeopt.core.statement import model_of
 from pdeopt.core.verdict.scales import Scales
 from pdeopt.linalg.layout import Array
 

@@ -5,15 +5,15 @@ import warnings
 from collections.abc import Callable
 from contextlib import closing
 from numbers import Integral, Real
-from typing import Never
+from typing import Any, Never
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pdeopt.core.errors import ConvergenceWarning, ProblemError
 from pdeopt.core.method import Method
-from pdeopt.core.model import Model, ModelSource
-from pdeopt.core.own.model import model_of
+from pdeopt.core.model import Model
+from pdeopt.core.statement import Statement, compiled
 from pdeopt.driver.loop import drive
 from pdeopt.driver.result import Record, Result
 from pdeopt.io.folder.signals import deferred_signals
@@ -22,7 +22,7 @@ from pdeopt.run.observer import Run
 
 
 def minimize(
-    problem: ModelSource | Model,
+    problem: Statement[Any] | Model,
     method: str | Method = "auto",
     *,
     tol: float = 1e-6,
@@ -68,13 +68,14 @@ def minimize(
     if resume and output is None:
         raise ProblemError("resume=True needs `output`: the folder that holds the checkpoint.")
     with deferred_signals(output is not None) as is_signalled:
-        model = model_of(problem)
-        if isinstance(problem, ModelSource) and isinstance(method, str) and method == "auto":
-            method = problem._method
+        source = compiled(problem)
+        model = source.model()
+        if isinstance(method, str) and method == "auto":
+            method = source.method
         chosen, announcement = choose(method, model)
         max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
         check_settings(tol, max_iterations, callback)
-        with closing(Run(problem, model, callback, is_signalled)) as run:
+        with closing(Run(source, model, callback, is_signalled)) as run:
             earlier = None if output is None else run.open(output, chosen.name, overwrite, resume)
             if start_from is not None and earlier is None:
                 run.start_from(start_from)

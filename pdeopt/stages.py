@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from pdeopt.composite.scenarios.scenarios import Scenarios
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.method import Method
+from pdeopt.core.statement import compiled
 from pdeopt.driver.result import Result, Status
-from pdeopt.fem.assembly import is_among
 from pdeopt.fem.problem import Problem
 from pdeopt.io.folder.run_folder import RunFolder, locked
 from pdeopt.io.folder.signals import deferred_signals
@@ -56,13 +56,14 @@ def continuation(
     stages = _stages(problem, parameter, values)
     check_settings(tol)
     check_settings(stage_tol)
+    comm = compiled(problem).comm
     output, results = options.pop("output", None), []
     with (
         deferred_signals(output is not None),  # One that comes between two stages ends the second.
-        nullcontext() if output is None else locked(output, problem._comm) as root,
+        nullcontext() if output is None else locked(output, comm) as root,
     ):
         folders = [root and root / f"stage-{n + 1}" for n in range(len(stages))]
-        _prepare(list(filter(None, folders)), problem._comm, options)
+        _prepare(list(filter(None, folders)), comm, options)
         for value, folder in zip(stages, folders, strict=True):
             parameter.value = value
             tolerance = tol if value is stages[-1] else max(tol, stage_tol)
@@ -90,15 +91,12 @@ def _stages(problem: object, parameter: object, values: Any) -> list[Array]:
         raise ProblemError(
             f"continuation takes a Problem or Scenarios, not a {type(problem).__name__}."
         )
-    if (
-        not isinstance(parameter, fem.Constant)
-        or not is_among(parameter.value, problem._system.data())
-        or any(parameter is control for control in problem._system.controls.given)
-    ):
+    forms = compiled(problem.problem if isinstance(problem, Scenarios) else problem)
+    if not (isinstance(parameter, fem.Constant) and forms.is_datum(parameter)):
         raise ProblemError(
             "The parameter must be a fem.Constant that appears in the problem, and is no control."
         )
-    if isinstance(problem, Scenarios) and problem._sets(parameter.value):
+    if isinstance(problem, Scenarios) and compiled(problem).table.sets(parameter.value):
         raise ProblemError("The parameter must not be one that the scenarios set.")
     try:
         stages = [np.full(parameter.ufl_shape, value, dtype=float) for value in values]

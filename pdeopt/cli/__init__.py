@@ -34,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: Namespace) -> Exit:
     model = models.find(arguments.model)
     problem = _build(model, arguments.set)
+    from pdeopt.core.statement import compiled
     from pdeopt.io.folder.checkpoints import ForeignCheckpointError
     from pdeopt.io.folder.signals import deferred_signals
 
@@ -48,8 +49,7 @@ def _run(arguments: Namespace) -> Exit:
         "start_from": arguments.start_from,
         "verbose": not arguments.quiet,
     }
-    is_own = isinstance(problem, pdeopt.Model)
-    is_serial = (problem.bounds.layout.comm if is_own else problem._comm).size == 1
+    is_serial = in_step(lambda: compiled(problem)).comm.size == 1
 
     def optimize() -> tuple[bool, str]:
         if is_serial and not is_root():

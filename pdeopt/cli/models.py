@@ -49,6 +49,8 @@ class ModelFile:
 
     def build(self, settings: Sequence[str]) -> Any:
         """Import the file and call its `problem` with `key=value` settings. Collective."""
+        from pdeopt.core.statement import Statement  # Late: it starts MPI.
+
         with self._blamed():
             function = getattr(self._import(), "problem", None)
         if not callable(function):
@@ -59,9 +61,7 @@ class ModelFile:
         parameters = parse_settings(function, settings)
         with self._blamed():
             problem = function(**parameters)
-        if not isinstance(
-            problem, pdeopt.Problem | pdeopt.Scenarios | pdeopt.Coupled | pdeopt.Model
-        ):
+        if not isinstance(problem, Statement | pdeopt.Model):
             raise CommandError(
                 f"problem() in {self.path} returned {type(problem).__name__}. "
                 "It must return a pdeopt.Problem, Scenarios, Coupled or Model."

@@ -93,6 +93,9 @@ class Linearization:
         return weight * self.objective_x + by_x, weight * self.objective_u + by_u
 
 
+type Linearize = Callable[[Array, Array], Linearization]
+
+
 class Model(ABC):
     """A problem as the methods see it. Subclass it to plug in a solver of your own.
 
@@ -192,18 +195,21 @@ class Model(ABC):
         """Whether the user has changed the problem's data since the last call."""
         return False
 
-    def _residual_partials(self, x: Array, u: Array) -> Linearization:
-        """At least the derivatives of R and the solves, for a point where f or c may have none."""
-        return self.linearize(x, u)
-
 
 class WholeEquation(Equation):
-    """A Model's state equation, of which nothing more is known."""
+    """A Model's state equation, of which nothing more is known.
+
+    Args:
+        model: Whose equation it is.
+        layout: That of its state.
+        linearize: Gives the derivatives of R and the solves, if the model can give them alone.
+            Unlike its `linearize`, that works at a point where f or c has no derivative.
+    """
 
     part, kind = slice(None), Kind.NONLINEAR
 
-    def __init__(self, model: Model, layout: Layout) -> None:
-        self._model, self.layout = model, layout
+    def __init__(self, model: Model, layout: Layout, linearize: Linearize | None = None) -> None:
+        self._model, self.layout, self._linearize = model, layout, linearize or model.linearize
 
     def residual(self, x: Array, u: Array) -> Array:
         """R."""
@@ -211,36 +217,9 @@ class WholeEquation(Equation):
 
     def diagonal(self, x: Array, u: Array) -> Block:
         """∂R/∂u."""
-        first = self._model._residual_partials(x, u)
+        first = self._linearize(x, u)
         return Block(self.part, first.residual_u, first.solve, first.solve_transposed)
 
     def root(self, x: Array, u: Array) -> Array:
         """The model's state."""
         return self._model.solve_state(x, u)
-
-
-class ModelSource(ABC):
-    """A statement of a problem, which makes a fresh Model for each run."""
-
-    _method = "auto"  # What "auto" is to stand for.
-    _comm: MPI.Comm  # The ranks that share its Model.
-
-    @abstractmethod
-    def _model(self) -> Model:
-        """A Model that starts from the present values."""
-
-    @abstractmethod
-    def _sizes(self) -> dict[str, int]:
-        """Those besides the control's and the constraints', for the run folder."""
-
-    @abstractmethod
-    def _design(self) -> list[Any]:
-        """The Functions, and the arrays of a few numbers, that hold the control."""
-
-    @abstractmethod
-    def _constraint_names(self) -> list[str]:
-        """One for each field of c."""
-
-    @abstractmethod
-    def _fields(self, multipliers: Any) -> Any:
-        """The present solution as Functions, or None."""

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pdeopt.core.errors import ProblemError
-from pdeopt.core.model import Model, ModelSource
-from pdeopt.core.own.model import model_of
+from pdeopt.core.model import Model
 from pdeopt.core.point import Lagrangian, Point
+from pdeopt.core.statement import Statement, model_of
 from pdeopt.linalg.layout import Array, Layout
 
 
@@ -27,7 +28,7 @@ class ReducedFunctional:
         limits: The lower and the upper limits of the constraints.
     """
 
-    def __init__(self, problem: Model | ModelSource) -> None:
+    def __init__(self, problem: Statement[Any] | Model) -> None:
         self._model = model = model_of(problem)
         self._point: Point | None = None
         self.start = model.start.copy()

@@ -116,7 +116,7 @@ class FormModel(Model):
 
     def linearize(self, x: Array, u: Array) -> Linearization:
         """Assemble the first partial derivatives."""
-        system, of_residual = self._system, self._residual_partials(x, u)
+        system, of_residual = self._system, self.linearize_residual(x, u)
         objective = {variable: layout.zeros() for variable, layout in self._layouts.items()}
         for variable, part in system.objective.derivative():
             objective[variable] += part
@@ -128,6 +128,20 @@ class FormModel(Model):
             constraints_x=constraints["x"],
             constraints_u=constraints["u"],
             hessian=partial(self._hessian, x, u),
+        )
+
+    def linearize_residual(self, x: Array, u: Array) -> Linearization:
+        """Those of R and the solves alone, for a point where f or c may have none."""
+        system = self._system
+        system.load(x, u)
+        residual = self._jacobians(system.equations, system.states)
+        blocks = [equation.block(x, u) for equation in self._equations]
+        return Linearization(
+            residual_x=residual["x"],
+            residual_u=residual["u"] + self._dummies,
+            solve=partial(substitute_forward, blocks),
+            solve_transposed=partial(substitute_backward, blocks),
+            cycle=cycle_of(blocks),
         )
 
     def tags(self, seed: int) -> Tags:
@@ -191,19 +205,6 @@ class FormModel(Model):
         system.load(x, u)
         system.equations[number].finite_values()
         system.equations[number].jacobian(only=system.state_unknowns[number])
-
-    def _residual_partials(self, x: Array, u: Array) -> Linearization:
-        system = self._system
-        system.load(x, u)
-        residual = self._jacobians(system.equations, system.states)
-        blocks = [equation.block(x, u) for equation in self._equations]
-        return Linearization(
-            residual_x=residual["x"],
-            residual_u=residual["u"] + self._dummies,
-            solve=partial(substitute_forward, blocks),
-            solve_transposed=partial(substitute_backward, blocks),
-            cycle=cycle_of(blocks),
-        )
 
     def _hessian(
         self, x: Array, u: Array, weight: float, adjoint: Array, multipliers: Array

@@ -1,8 +1,6 @@
 """`Problem`: a PDE-constrained problem, stated with plain DOLFINx objects."""
 
-import warnings
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +8,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
-from pdeopt.backend.stack import require_compiler
-from pdeopt.core.box import Box
 from pdeopt.core.errors import ProblemError
-from pdeopt.core.model import Counts, ModelSource
-from pdeopt.fem.assembly import Compiler, owned
+from pdeopt.core.statement import Setting, Statement
+from pdeopt.fem.assembly import Compiler
+from pdeopt.fem.compiled import CompiledForms, solver_options
 from pdeopt.fem.controls import Control, Controls
 from pdeopt.fem.functionals import (
     Constraint,
@@ -25,23 +22,14 @@ from pdeopt.fem.functionals import (
     is_uniform_scalar,
     require_rank,
 )
-from pdeopt.fem.inner_product import control_product
 from pdeopt.fem.measures import require_entities, require_region
-from pdeopt.fem.model import FormModel
-from pdeopt.fem.options import checked_options, try_options
-from pdeopt.fem.shape import Shape
-from pdeopt.fem.solution import SolutionFields, mesh_of
-from pdeopt.fem.states import options_of_each, ordered_states
-from pdeopt.fem.system import FormSystem
-from pdeopt.linalg.layout import Array, Gather, Mask
-from pdeopt.linalg.metric import Metric
+from pdeopt.fem.options import try_options
+from pdeopt.fem.solution import mesh_of
+from pdeopt.fem.states import ordered_states
 from pdeopt.linalg.solver import Options
-from pdeopt.linalg.sparse import SparseMatrix
-
-_PACKAGE = f"{Path(__file__).parents[1]}/"
 
 
-class Problem(ModelSource):
+class Problem(Statement[CompiledForms]):
     """Minimise an objective over a control, subject to a PDE, bounds and constraints.
 
     Creating a Problem is collective, and compiles all derivative forms. Each run starts from the
@@ -75,6 +63,10 @@ class Problem(ModelSource):
         ProblemError: If the input cannot be right.
     """
 
+    bounds = Setting()
+    constraints = Setting()
+    petsc_options = Setting()
+
     def __init__(
         self,
         *,
@@ -93,19 +85,15 @@ class Problem(ModelSource):
         solid: Expression | None = None,
         method: str = "auto",
     ) -> None:
-        self._method = method
-        self.state, self.control, self.bounds = state, control, bounds
-        self.constraints = tuple(_as_list(constraints))
-        self._states = _as_list(state)
-        _check_unknowns(self._states, _as_list(control))
-        self.petsc_options = petsc_options or {}
-        mesh = self._states[-1].function_space.mesh
-        self._comm = mesh.comm
-        for options in filter(None, self._options()):
+        self.state, self.control = state, control
+        states, constraints = _as_list(state), tuple(_as_list(constraints))
+        _check_unknowns(states, _as_list(control))
+        mesh = states[-1].function_space.mesh
+        for options in filter(None, solver_options(petsc_options or {}, len(states))):
             try_options(options, mesh.comm)
         residuals = list(residual) if isinstance(residual, list | tuple) else [residual]
-        pdes = ordered_states(self._states, residuals, _as_list(bcs))
-        _check_constraints(self.constraints)
+        pdes = ordered_states(states, residuals, _as_list(bcs))
+        _check_constraints(constraints)
         objective = fem.Constant(mesh, 0.0) * ufl.dx(mesh) if objective is None else objective
         if not (isinstance(objective, Integral) or is_uniform_scalar(objective)):
             require_rank(objective, 0, "The objective")
@@ -113,145 +101,31 @@ class Problem(ModelSource):
             raise ProblemError("`region` must be a measure, such as dx(2).")
         if solid is not None:
             mesh_of(solid)
-        self._solid = solid
         for pde in pdes:
-            require_entities([pde.residual], f"The residual of {pde.label}", self._states)
-        _check_measures(as_integral(objective), self.constraints)
+            require_entities([pde.residual], f"The residual of {pde.label}", states)
+        _check_measures(as_integral(objective), constraints)
         fields = [each for each in _as_list(control) if isinstance(each, fem.Function)]
         if region is not None and fields:
             home = fields[0].function_space.mesh
             require_region(region, home, "The control does not act within `region`")
 
-        self._controls = Controls(_as_list(control), mesh)
-        self._check_start()
-        self._controls.bounds(bounds)
-        require_compiler()
-        compiler = Compiler(entity_maps)
-        self._system = FormSystem(
-            pdes,
-            self._controls,
-            objective=as_integral(objective),
-            constraints=self.constraints,
-            compiler=compiler,
-            shape=None if shape is None else Shape(shape, pdes),
-        )
-        for pde, rows in zip(pdes, self._system.equations, strict=False):
-            if not any(unknown.function is pde.function for unknown in rows.jacobians):
-                raise ProblemError(f"The residual does not depend on {pde.label}.")
-        self._metric, self._acts, self._is_free = self._inner_product(
-            inner_product, region, compiler
-        )
-        self._overshooting: set[int] = set()
-        self._bounds()
-        self._limits()
-
-    def _model(self) -> FormModel:
-        """A Model that starts from the present values."""
-        self._check_start()
-        return FormModel(self._system, self._bounds(), self._limits(), self._options(), Counts())
-
-    def _options(self) -> list[dict[str, object]]:
-        return list(map(checked_options, options_of_each(self.petsc_options, len(self._states))))
-
-    def _sizes(self) -> dict[str, int]:
-        return {"states": sum(part.size for part in self._system.states.parts[: len(self._states)])}
-
-    def _design(self) -> list[Any]:
-        return [getattr(control, "value", control) for control in self._controls.given]
-
-    def _constraint_names(self) -> list[str]:
-        names = (getattr(constraint.quantity, "name", None) for constraint in self.constraints)
-        return [name or f"constraint {number}" for number, name in enumerate(names)]
-
-    def _fields(self, multipliers: Sequence[Array], values: Array | None = None) -> SolutionFields:
-        """The present solution, for output, with its own values of c unless others are given."""
-        values = self._system.constraint_values() if values is None else values
-        return SolutionFields.of(self._system, self.constraints, values, multipliers, self._solid)
-
-    def _check_start(self) -> None:
-        layout = self._controls.layout
-        for number, values in enumerate(layout.split(self._controls.read())):
-            if not layout.finite(values):
-                raise ProblemError(
-                    f"{self._controls.label(number)} starts with NaN or infinity. "
-                    "Give it finite values: they are the start."
-                )
-        if not layout.finite(*map(owned, self._states)):
-            raise ProblemError("The state starts with NaN or infinity. Set it to a finite guess.")
-
-    def _inner_product(
-        self, choice: Any, region: ufl.Measure | None, compiler: Compiler
-    ) -> tuple[Metric, Mask, Mask]:
-        """The control's metric, and which of its entries have an effect, and which may change."""
-        controls, layout = self._controls, self._controls.layout
-        choices = choice if isinstance(choice, list | tuple) else [choice] * len(controls.given)
-        if len(choices) != len(controls.given):
-            raise ProblemError("A list of inner products needs one for each control.")
-        controlled = self._system.controlled
-        on_boundary = Gather(layout, controlled).add_back(np.ones(len(controlled))) > 0
-
-        matrix, weights = SparseMatrix(layout, layout), layout.zeros()
-        acts, is_free = np.zeros((2, layout.owned), dtype=bool)
-        for number, (unknown, chosen) in enumerate(zip(controls.unknowns, choices, strict=True)):
-            shape = self._system.shape
-            default = "H1" if shape and shape.copies(unknown.function) else "L2"
-            product = control_product(
-                unknown,
-                self._system.forms,
-                compiler,
-                on_boundary=on_boundary,
-                choice=default if chosen is None else chosen,
+        super().__init__(
+            CompiledForms(
+                states=states,
+                pdes=pdes,
+                controls=Controls(_as_list(control), mesh),
+                objective=as_integral(objective),
+                constraints=constraints,
+                bounds=bounds,
+                shape=shape,
                 region=region,
+                inner_product=inner_product,
+                petsc_options=petsc_options or {},
+                compiler=Compiler(entity_maps),
+                solid=solid,
+                method=method,
             )
-            if not layout.any(product.acts):
-                raise ProblemError(
-                    f"{controls.label(number)} appears in no form and no boundary condition, or "
-                    "only where a measure is empty or a later condition overrides it. "
-                    "Use this very object in them, not a copy."
-                )
-            if not layout.any(product.free):
-                raise ProblemError(f"{controls.label(number)} does not act within `region`.")
-            matrix, weights = matrix + product.matrix, weights + product.weights
-            acts, is_free = acts | product.acts, is_free | product.free
-
-        idle = 1.0 * (weights == 0)
-        matrix, weights = matrix + SparseMatrix.diagonal_of(layout, idle), weights + idle
-        probe = layout.noise()
-        is_diagonal = not layout.any(~np.isclose(matrix @ probe, weights * probe, 1e-12, 0.0))
-        return Metric(layout, weights, None if is_diagonal else matrix), acts, is_free
-
-    def _bounds(self) -> Box:
-        start = self._controls.read()
-        lower, upper = self._controls.bounds(self.bounds)
-        Box(lower, upper, self._metric).check("bounds")
-        lower, upper = (np.where(self._is_free, bound, start) for bound in (lower, upper))
-        self._warn_of_overshoot(lower, upper)
-        return Box(lower, upper, self._metric, self._controls.field_numbers())
-
-    def _warn_of_overshoot(self, lower: Array, upper: Array) -> None:
-        """Once for each control, whenever it gets its bounds."""
-        for number in self._controls.overshooting(lower, upper):
-            if number not in self._overshooting:
-                self._overshooting.add(number)
-                warnings.warn(
-                    f"{self._controls.label(number)} can pass its bounds between the nodes: they "
-                    "hold at its degrees of freedom, and its element overshoots them. For bounds "
-                    "that hold everywhere, use a Lagrange or DG space of degree 1 or 0.",
-                    skip_file_prefixes=(_PACKAGE,),
-                )
-
-    def _limits(self) -> Box:
-        layout, volumes = self._system.outputs, self._system.refresh()
-        fields = np.repeat(np.arange(len(layout.parts)), [part.owned for part in layout.parts])
-        for number, part in enumerate(layout.split(volumes)):
-            if not layout.any(part > 0):
-                raise ProblemError(f"The region of constraint {number} holds no cell.")
-        applies = volumes > 0
-        lower = np.where(applies, np.array([c.lower for c in self.constraints])[fields], -np.inf)
-        upper = np.where(applies, np.array([c.upper for c in self.constraints])[fields], np.inf)
-        limits = Box(lower, upper, Metric(layout, np.where(applies, volumes, 1.0)), fields)
-        limits.check("constraints' limits")
-        return limits
+        )
 
 
 def _as_list(value: Any) -> list[Any]:

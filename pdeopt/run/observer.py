@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from pdeopt.backend.ranks import failing_together
-from pdeopt.core.activity import activity, field_names
+from pdeopt.core.activity import activity
+from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.errors import ProblemError, together
-from pdeopt.core.model import Model, ModelSource
+from pdeopt.core.model import Model
+from pdeopt.core.own.problem import OwnProblem
 from pdeopt.core.records import Snapshot
 from pdeopt.driver.convergence import Design
 from pdeopt.driver.loop import Observation
@@ -32,14 +34,13 @@ class Run:
 
     def __init__(
         self,
-        problem: object,
+        problem: CompiledProblem,
         model: Model,
         callback: Callable[[Record], bool | None] | None,
         is_signalled: Callable[[], bool],
     ) -> None:
         self._at_end = ExitStack()
         self._problem, self._is_signalled = problem, is_signalled
-        self._source = problem if isinstance(problem, ModelSource) else None
         self._model, self._callback, self._layout = model, callback, model.bounds.layout
         self._sizes = {"controls": self._layout.size, "constraints": model.limits.layout.size}
         self._table: Table | None = None
@@ -64,11 +65,11 @@ class Run:
         """Take the design of another run, wherever this one's is free."""
         if not isinstance(folder, str | os.PathLike):
             raise ProblemError(f"`start_from` must be the path of a folder, not {folder!r}.")
-        if self._source is None:
+        if isinstance(self._problem, OwnProblem):
             raise ProblemError("`start_from` needs a problem in UFL. Give your Model a `start`.")
-        read_design(Path(folder), self._source._design(), self._layout.comm)
+        read_design(Path(folder), self._problem.design(), self._layout.comm)
         model = self._model
-        model.start = np.where(model.bounds.is_free, self._source._model().start, model.start)
+        model.start = np.where(model.bounds.is_free, self._problem.model().start, model.start)
 
     def announce(self, method: str) -> None:
         """Print the table from now on."""
@@ -105,10 +106,9 @@ class Run:
         facts: dict[str, Any] = {"tol": float(tol), "ranks": self._layout.comm.size}
         if self._output:
             self._output[1].save()
-            facts["sizes"] = self._sizes | (self._source._sizes() if self._source else {})
+            facts["sizes"] = self._sizes | self._problem.sizes()
             if result.history:
-                source = self._source
-                names = source._constraint_names() if source else field_names(model.limits)
+                names = self._problem.constraint_names()
                 facts["constraints"] = activity(
                     model, result.x, u, multipliers, design.constraint_units, names
                 )
@@ -117,7 +117,7 @@ class Run:
         fields = self._fields(multipliers) if result.history else None
         if self._output:
             folder, journal = self._output
-            folder.write(result, facts, fields, self._source._design() if self._source else [])
+            folder.write(result, facts, fields, self._problem.design())
             journal.frame(result.iterations, fields)
             if self._table:
                 self._table.note(f"The results are in {folder.path}.")
@@ -156,8 +156,7 @@ class Run:
         return change
 
     def _fields(self, multipliers: Array) -> SolutionFields | None:
-        source = self._source
-        return source._fields(self._model.per_constraint(multipliers)) if source else None
+        return self._problem.fields(self._model.per_constraint(multipliers))
 
     def _rescue(self) -> None:
         """The exception that is on its way says more than any that this could raise."""

@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from problems import COMM, function, integrate, largest, on_boundary, solve, tagged
 
 import pdeopt as po
+from pdeopt.core.statement import compiled
 from pdeopt.models import uncertain_source
 
 pytestmark = pytest.mark.parallel
@@ -153,7 +154,7 @@ def test_each_load_case_meets_its_own_stress_limit(is_spread, shared_tmp_path):
     alone = [solve(load_cases([f], [s])[0]).objective for f, s in (((0, -1), 1), ((6, 0), 2))]
     assert max(alone) < result.objective < sum(alone)
 
-    ((_, envelope),) = cases._fields(result.multipliers).constraints.values()
+    ((_, envelope),) = compiled(cases).fields(result.multipliers).constraints.values()
     assert envelope.x.array[: len(uses[0])] == pytest.approx(np.max(uses, axis=0))
     sizes = json.loads((shared_tmp_path / "result.json").read_text())["sizes"]
     assert sizes == {"controls": 32, "constraints": 64, "states": 180}

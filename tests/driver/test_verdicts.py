@@ -25,10 +25,10 @@ from scipy.optimize import (
 import pdeopt as po
 from pdeopt.core.box import Box
 from pdeopt.core.own.differences import jacobian_by_differences
-from pdeopt.core.own.model import model_of
 from pdeopt.core.point import Point
 from pdeopt.core.records import Memory
 from pdeopt.core.scaled import ScaledModel
+from pdeopt.core.statement import model_of
 from pdeopt.core.verdict.infeasible import is_infeasible
 from pdeopt.core.verdict.optimal import optimality
 from pdeopt.core.verdict.scales import Scales

@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from problems import COMM, function, owned, square, tagged
 
 import pdeopt as po
-from pdeopt.core.own.model import model_of
+from pdeopt.core.statement import model_of
 
 pytestmark = pytest.mark.parallel
 

@@ -8,8 +8,8 @@ from problems import COMM, largest, semilinear, sheet, solve
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import pdeopt as po
-from pdeopt.core.own.model import model_of
 from pdeopt.core.point import Point
+from pdeopt.core.statement import model_of
 from pdeopt.methods.auglag.broyden import AdjointBroyden
 from pdeopt.methods.auglag.merit import Augmented
 from pdeopt.models import pressure_plate, stress_sheet

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from problems import semilinear, solve, square
 
 import pdeopt as po
-from pdeopt.core.own.model import model_of
 from pdeopt.core.point import Point
+from pdeopt.core.statement import model_of
 from pdeopt.ingredients.descent.merit import Merit
 from pdeopt.ingredients.descent.wolfe import strong_wolfe
 

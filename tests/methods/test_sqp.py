@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from problems import COMM, algebraic, inversion, semilinear, semilinear_parts, sheet, solve
 
 import pdeopt as po
-from pdeopt.core.own.model import model_of
 from pdeopt.core.point import Point
+from pdeopt.core.statement import model_of
 from pdeopt.linalg.metric import Metric
 from pdeopt.methods.sqp.augmented import AugmentedSystem
 from pdeopt.methods.sqp.inexact import Solves

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from problems import COMM, function, heated, owned, solve, species
+from problems import COMM, forms_of, function, heated, owned, solve, species
 
 import pdeopt as po
 from pdeopt.io.folder import journal
@@ -13,7 +13,7 @@ pytestmark = [pytest.mark.parallel, pytest.mark.usefixtures("without_pictures")]
 
 
 def constant(problem):
-    return problem._system.objective.form.constants()[0]
+    return forms_of(problem).objective.form.constants()[0]
 
 
 def at_step_two(action):
@@ -99,7 +99,7 @@ def test_reading_and_solving_other_problems_change_nothing():
 
 def test_scenarios_may_be_selected_but_not_changed():
     problem = heated(4)
-    scenarios = po.Scenarios(problem, {problem._system.equations[0].form.constants()[0]: [1, 2]})
+    scenarios = po.Scenarios(problem, {forms_of(problem).equations[0].form.constants()[0]: [1, 2]})
     assert solve(scenarios, callback=lambda _: scenarios.select(1)).iterations > 2
     for name, array in (("weights", scenarios.weights), ("a Constant", constant(problem).value)):
         problem.control.x.array[:] = 0
@@ -110,7 +110,7 @@ def test_scenarios_may_be_selected_but_not_changed():
 @pytest.mark.parametrize("architecture", [pytest.param("mdf", marks=pytest.mark.slow), "idf"])
 def test_a_boundary_value_of_a_discipline(architecture):
     coupled = species(architecture=architecture)
-    (wall,) = coupled.disciplines["a"]._system.pdes[0].dirichlet.data()
+    (wall,) = forms_of(coupled.disciplines["a"]).pdes[0].dirichlet.data()
     with pytest.raises(po.ProblemError, match="a boundary value in the discipline 'a'"):
         solve(coupled, callback=at_step_two(lambda: scale(wall)))
 

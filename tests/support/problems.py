@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import pdeopt as po
+from pdeopt.core.statement import compiled
 
 COMM = MPI.COMM_WORLD
 
@@ -162,7 +163,7 @@ def algebraic(start, objective, constraints=lambda p: [], bounds=None):
 
 def forms_of(problem):
     """Its FormSystem."""
-    return problem._system
+    return compiled(problem).system
 
 
 def solve(problem, *arguments, **options):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from pdeopt.core.errors import NotFiniteError, ProblemError, StateSolveError, located
-from pdeopt.core.model import Model
+from pdeopt.core.model import Linearize, Model
 from pdeopt.linalg.layout import Array, Gather, Indices, Layout, Mask
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Operator
@@ -89,6 +89,7 @@ class Discipline:
     """A Model within a network. The network gives it its views. Its methods are collective.
 
     Attributes:
+        linearize_residual: Gives the derivatives of its R alone, with the solves.
         links: The couplings that start from its state.
         base: The part of its control that depends on neither x nor y.
         design: Its control's entries in x.
@@ -99,6 +100,7 @@ class Discipline:
 
     name: str
     model: Model
+    linearize_residual: Linearize
     is_replicated: bool
     links: list[tuple[Source, Link]] = field(default_factory=list)
     maps: list[tuple[View, Link]] = field(default_factory=list)

@@ -45,26 +45,30 @@ class Idf(Model):
 
     def objective(self, x: Array, u: Array) -> float:
         """The sum of the disciplines' own."""
-        return float(sum(self._each("objective", x, u)))
+        return float(sum(self._each(lambda each: each.model.objective, x, u)))
 
     def residual(self, x: Array, u: Array) -> Array:
         """The disciplines' own, end to end."""
-        return self.network.join_states(self._each("residual", x, u))
+        return self.network.join_states(self._each(lambda each: each.model.residual, x, u))
 
     def constraints(self, x: Array, u: Array) -> Array:
         """The disciplines' own, and E − y."""
         network = self.network
         sent = map(Discipline.sends, network.disciplines, self.controls(x), network.split_states(u))
-        own = total(network.constraints, self._each("constraints", x, u))
+        own = total(network.constraints, self._each(lambda each: each.model.constraints, x, u))
         return np.concatenate([own, sum(sent) - self.split(x)[1]])
 
     def linearize(self, x: Array, u: Array) -> Linearization:
         """The disciplines' derivatives, through the chain rule."""
         return self.derivatives(x, u).linearization()
 
-    def derivatives(self, x: Array, u: Array, operation: str = "linearize") -> "Derivatives":
+    def derivatives(self, x: Array, u: Array) -> "Derivatives":
         """The same, with each discipline's at hand."""
-        return Derivatives(self, self._each(operation, x, u))
+        return Derivatives(self, self._each(lambda each: each.model.linearize, x, u))
+
+    def residual_derivatives(self, x: Array, u: Array) -> "Derivatives":
+        """Those of R alone, which exist even where f or c has none."""
+        return Derivatives(self, self._each(lambda each: each.linearize_residual, x, u))
 
     def equations(self) -> Sequence[Equation]:
         """All the disciplines as one."""
@@ -130,12 +134,15 @@ class Idf(Model):
         """Each xᵢ."""
         return [each.control(*self.split(z)) for each in self.network.disciplines]
 
-    def _each(self, operation: str, z: Array, u: Array) -> list[Any]:
+    def _each[T](
+        self, operation_of: Callable[[Discipline], Callable[[Array, Array], T]], z: Array, u: Array
+    ) -> list[T]:
+        """Evaluate an operation of each discipline at its own part of a point."""
         network, results = self.network, []
         points = zip(self.controls(z), network.split_states(u), strict=True)
         for each, point in zip(network.disciplines, points, strict=True):
             with each.named():
-                results.append(getattr(each.model, operation)(*point))
+                results.append(operation_of(each)(*point))
         return results
 
 

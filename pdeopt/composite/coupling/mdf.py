@@ -41,7 +41,7 @@ class Mdf(Model):
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Find the y that the disciplines give back."""
         network, disciplines = self.network, self.network.disciplines
-        u, y = (None, self._first_y) if guess is None else self._split(guess)
+        u, y = (None, self._first_y) if guess is None else self.split_state(guess)
         states: list[Any] = [None] * len(disciplines) if u is None else network.split_states(u)
 
         def step(number: int, y: Array) -> Array:
@@ -77,7 +77,7 @@ class Mdf(Model):
     def linearize(self, x: Array, u: Array) -> Linearization:
         """Those of the Idf, regrouped."""
         derivatives = self.idf.derivatives(*self._as_idf(x, u))
-        first, y = derivatives.linearization(), self._split(u)[1]
+        first, y = derivatives.linearization(), self.split_state(u)[1]
         no_x, no_u, no_c = np.zeros_like(x), np.zeros_like(u), self.limits.layout.zeros()
 
         def jacobian(dx: Array, du: Array) -> tuple[Array, Array]:
@@ -152,10 +152,10 @@ class Mdf(Model):
             if length <= self.tolerance * size:
                 return y
             u = network.join_states(states)
-            derivatives = self.idf.derivatives(np.concatenate([x, y]), u, "_residual_partials")
+            derivatives = self.idf.residual_derivatives(np.concatenate([x, y]), u)
             accuracy = np.clip(length / (size or length), self.tolerance * size / length / 10, 1e-3)
             solve = _CoupledSolve(self, derivatives, norm, min(accuracy, 0.1))
-            step = self._split(solve(np.concatenate([0 * u, -mismatch])))[1]
+            step = self.split_state(solve(np.concatenate([0 * u, -mismatch])))[1]
             for share in (shares := 0.5 ** np.arange(1 if length <= NOISY * size else 10)):
                 try:
                     left = sweep(trial := y + share * step) - trial
@@ -172,12 +172,13 @@ class Mdf(Model):
                 break
         raise norm.failure(mismatch, "diverges", self.solver)
 
-    def _split(self, state: Array) -> tuple[Array, Array]:
+    def split_state(self, state: Array) -> tuple[Array, Array]:
+        """Its parts u and y."""
         size = len(state) - len(self._first_y)
         return state[:size], state[size:]
 
     def _as_idf(self, x: Array, state: Array) -> tuple[Array, Array]:
-        u, y = self._split(state)
+        u, y = self.split_state(state)
         return np.concatenate([x, y]), u
 
     def _from_idf(self, by_z: Array, by_u: Array) -> tuple[Array, Array]:
@@ -185,7 +186,7 @@ class Mdf(Model):
         return by_x, np.concatenate([by_u, by_y])
 
     def _duals(self, adjoint: Array, multipliers: Array) -> tuple[Array, Array]:
-        of_u, of_y = self._split(adjoint)
+        of_u, of_y = self.split_state(adjoint)
         return of_u, np.concatenate([multipliers, of_y])
 
 
@@ -204,7 +205,7 @@ class _CoupledSolve:
 
     def __call__(self, rhs: Array) -> Array:
         network, solver = self._network, self._model.solver
-        of_u, of_y = self._model._split(rhs)
+        of_u, of_y = self._model.split_state(rhs)
         states = network.split_states(0 * of_u)
         sweep = self._sweep(network.split_states(of_u), of_y, states)
         if solver == "newton":

@@ -35,13 +35,15 @@ class Parameters:
         except (TypeError, ValueError):
             raise ProblemError(f"Parameters must be numbers, not {values!r}.") from None
         self.bounds = bounds
-        self._box()
+        box_of(self)
 
-    def _box(self) -> Box:
-        self.values = np.asarray(self.values, dtype=float)
-        if not (np.ndim(self.values) == 1 and len(self.values) and np.isfinite(self.values).all()):
-            raise ProblemError("Parameters must be a list of finite numbers.")
-        return Box.of("bounds", self.bounds, 1.0, MPI.COMM_SELF, len(self.values))
+
+def box_of(parameters: Parameters) -> Box:
+    """Check the values and the bounds as the user has left them, and give the bounds."""
+    values = parameters.values = np.asarray(parameters.values, dtype=float)
+    if not (values.ndim == 1 and len(values) and np.isfinite(values).all()):
+        raise ProblemError("Parameters must be a list of finite numbers.")
+    return Box.of("bounds", parameters.bounds, 1.0, MPI.COMM_SELF, len(values))
 
 
 class FreeForm(Parameters):

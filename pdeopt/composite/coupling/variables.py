@@ -1,5 +1,6 @@
 """A Problem's controls and states as the ends of couplings."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,49 +9,46 @@ from dolfinx import fem, geometry
 
 from pdeopt.composite.coupling.discipline import Source
 from pdeopt.composite.coupling.transfer import End
+from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.errors import ProblemError
-from pdeopt.fem.assembly import array_of, is_among, owned_size, with_ghosts
+from pdeopt.core.own.problem import OwnProblem
+from pdeopt.fem.assembly import owned_size, with_ghosts
+from pdeopt.fem.compiled import CompiledForms
 from pdeopt.fem.functionals import has_nodes
-from pdeopt.fem.problem import Problem
 from pdeopt.linalg.layout import Array, Gather, Layout
 from pdeopt.linalg.sparse import SparseMatrix, Term
 
 _NEAR = 0.5  # How far outside the source's mesh a node may lie, as a share of a cell's size.
 
 
-def controls_of(problem: object) -> list[Any]:
-    """The control Functions and Constants. A user's own model has none."""
-    return list(problem._controls.given) if isinstance(problem, Problem) else []
+type Part = CompiledForms | OwnProblem
 
 
-def states_of(problem: object) -> list[Any]:
-    """The state Functions."""
-    return list(problem._states) if isinstance(problem, Problem) else []
+def controls_of(problem: CompiledProblem) -> Sequence[Any]:
+    """The control Functions and Constants. A user's own Model has none."""
+    return problem.controls.given if isinstance(problem, CompiledForms) else ()
 
 
-def takes_as_data(problem: object, variable: Any) -> bool:
-    """Whether a Function or a Constant is in the forms or the conditions, but as fixed data."""
-    if not isinstance(problem, Problem):
-        return False
-    array = array_of(variable)
-    return problem._system.states.any(is_among(array, problem._system.data()))
+def states_of(problem: CompiledProblem) -> Sequence[Any]:
+    """The state Functions. A user's own Model has none."""
+    return problem.states if isinstance(problem, CompiledForms) else ()
 
 
-def control_end(problem: Problem, control: Any, label: str) -> End:
+def control_end(problem: CompiledForms, control: Any, label: str) -> End:
     """One of the controls."""
-    layout = problem._controls.layout
+    layout = problem.controls.layout
     number = next(n for n, each in enumerate(controls_of(problem)) if each is control)
     entries, part = np.arange(layout.owned)[layout.slices[number]], layout.parts[number]
     if isinstance(control, fem.Constant):
         extent, shown = part.size, part.indices
     else:
         extent, shown = len(control.x.array), np.arange(part.owned)
-    return End(label, entries, extent, shown, layout.comm.size > 1, problem._acts[entries])
+    return End(label, entries, extent, shown, layout.comm.size > 1, problem.is_used[entries])
 
 
-def state_end(problem: Problem, state: fem.Function, label: str) -> tuple[End, Source]:
+def state_end(problem: CompiledForms, state: fem.Function, label: str) -> tuple[End, Source]:
     """One of the states. Its values under Dirichlet conditions are not in u. Collective."""
-    system = problem._system
+    system = problem.system
     number = next(n for n, pde in enumerate(system.pdes) if pde.function is state)
     entries = np.arange(system.states.owned)[system.states.slices[number]]
     controlled, is_fixed = system.controlled[entries], system.is_fixed[entries]

@@ -14,21 +14,20 @@ from numpy.typing import ArrayLike
 from pdeopt.composite.coupling.blocks import free_block, parameter_block
 from pdeopt.composite.coupling.discipline import Discipline, Link, Source
 from pdeopt.composite.coupling.network import Block, Network
-from pdeopt.composite.coupling.parameters import FreeForm, Parameters
+from pdeopt.composite.coupling.parameters import FreeForm, Parameters, box_of
 from pdeopt.composite.coupling.transfer import End, checked_offset, checked_transfer, is_matrix
 from pdeopt.composite.coupling.variables import (
+    Part,
     control_end,
     controls_of,
     displaced_nodes,
     interpolation,
     state_end,
     states_of,
-    takes_as_data,
 )
 from pdeopt.core.errors import ProblemError, together
-from pdeopt.core.own.model import model_of
+from pdeopt.fem.compiled import CompiledForms
 from pdeopt.fem.controls import same_space
-from pdeopt.fem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +51,14 @@ class Coupling:
 class Wiring:
     """Makes a fresh Model of each discipline, and links them. Collective."""
 
-    def __init__(self, given: Mapping[str, Any], couplings: Sequence[Coupling]) -> None:
-        self._given, models = given, {name: model_of(each) for name, each in given.items()}
+    def __init__(self, given: Mapping[str, Part], couplings: Sequence[Coupling]) -> None:
+        self._given, models = given, {name: each.model() for name, each in given.items()}
         comms = {name: model.bounds.layout.comm for name, model in models.items()}
         self._comm = max(comms.values(), key=lambda comm: comm.size)
         self._disciplines = {
-            name: Discipline(name, model, comms[name].size < self._comm.size)
+            name: Discipline(
+                name, model, model.linearize_residual, comms[name].size < self._comm.size
+            )
             for name, model in models.items()
         }
         for name, comm in comms.items():
@@ -74,7 +75,7 @@ class Wiring:
         """The disciplines, with the design that is left."""
         blocks = list(self._free_blocks())
         for parameters, links in self._maps.items():
-            box = parameters._box()
+            box = box_of(parameters)
             blocks.append(parameter_block(parameters.values, box, links))
         return Network(list(self._disciplines.values()), blocks, self._comm)
 
@@ -82,7 +83,7 @@ class Wiring:
         """Derivatives would leave out what one discipline varies and another just reads."""
         for (owner, first), (reader, second) in permutations(self._given.items(), 2):
             for variable in (*states_of(first), *controls_of(first)):
-                if takes_as_data(second, variable):
+                if isinstance(second, CompiledForms) and second.is_datum(variable):
                     raise ProblemError(
                         f"The discipline '{reader}' holds a state or a control of '{owner}' as "
                         f"fixed data. List it among the controls of '{reader}'."
@@ -97,7 +98,7 @@ class Wiring:
                     f"The disciplines {names} have the same Function as their state."
                 )
         controls = [control for each in self._given.values() for control in controls_of(each)]
-        return [Coupling(state, state) for state in states if any(state is c for c in controls)]
+        return [Coupling(state, state) for state in states if _holds(controls, state)]
 
     def _holders(self, end: Any, kind: str) -> list[tuple[str, Any]]:
         """The disciplines that an end of a coupling lies in, each with the part that it names."""
@@ -108,9 +109,9 @@ class Wiring:
                 f"A coupling names the discipline {name!r}, which does not exist. "
                 f"There are: {', '.join(map(str, self._given))}."
             )
-        if name is not None and not isinstance(self._given[name], Problem):
+        if name is not None and not isinstance(self._given[name], CompiledForms):
             return [(name, part)]
-        names = [n for n, each in self._given.items() if any(part is p for p in parts_of(each))]
+        names = [n for n, each in self._given.items() if _holds(parts_of(each), part)]
         if not names or name not in (None, *names):
             where = "any discipline" if name is None else f"the discipline '{name}'"
             what = (
@@ -153,14 +154,14 @@ class Wiring:
 
     def _source(self, name: str, part: Any) -> tuple[End, Source]:
         label = f"the discipline '{name}'"
-        if isinstance(problem := self._given[name], Problem):
+        if isinstance(problem := self._given[name], CompiledForms):
             return state_end(problem, part, label)
-        end = End.plain(label, self._indices(part, label), self._given[name].bounds.layout.comm)
+        end = End.plain(label, self._indices(part, label), problem.comm)
         return end, Source(end.entries, end.acts)
 
     def _target(self, name: str, part: Any) -> End:
         label, bounds = f"the discipline '{name}'", self._disciplines[name].model.bounds
-        if isinstance(problem := self._given[name], Problem):
+        if isinstance(problem := self._given[name], CompiledForms):
             end = control_end(problem, part, label)
         else:
             end = End.plain(
@@ -206,15 +207,22 @@ class Wiring:
         seen: list[Any] = []
         for name, each in self._given.items():
             discipline, is_free = self._disciplines[name], ~self._is_set[name]
-            if not isinstance(each, Problem):
+            if not isinstance(each, CompiledForms):
                 yield free_block([(discipline, np.flatnonzero(is_free))])
             for control in controls_of(each):
-                if not any(control is other for other in seen):
+                if not _holds(seen, control):
                     seen.append(control)
                     holders = []
-                    for holder, _ in self._holders(control, "control"):
-                        entries = control_end(self._given[holder], control, "").entries
-                        holders.append(
-                            (self._disciplines[holder], entries[~self._is_set[holder][entries]])
-                        )
+                    for holder, forms in self._given.items():
+                        if isinstance(forms, CompiledForms) and _holds(
+                            forms.controls.given, control
+                        ):
+                            entries = control_end(forms, control, "").entries
+                            is_unset = ~self._is_set[holder][entries]
+                            holders.append((self._disciplines[holder], entries[is_unset]))
                     yield free_block(holders)
+
+
+def _holds(variables: Sequence[Any], variable: object) -> bool:
+    """Like `in`, but by identity: UFL gives `==` another meaning."""
+    return any(variable is other for other in variables)

@@ -50,18 +50,23 @@ class Expectation(Model):
     Args:
         scenarios: Those that this rank works on. Their models share bounds, limits and counts.
         across: The ranks that the scenarios are spread over.
+
+    Attributes:
+        x_copies: Splits x into the control of each of this rank's scenarios.
+        u_copies: The same for u and R.
+        c_copies: The same for c.
     """
 
     def __init__(self, scenarios: Sequence[Scenario], across: MPI.Comm) -> None:
-        self._scenarios, self._across = scenarios, across
+        self._scenarios, self.across = scenarios, across
         first, count = scenarios[0].model, len(scenarios)
         bounds, limits, space = first.bounds, first.limits, first.state_space()
         assert space is not None
         comm = across if across.size > 1 else bounds.layout.comm
         mine = self._mine = np.array_split(np.arange(bounds.layout.owned), across.size)[across.rank]
-        x = self._x = Copies(Layout(comm, len(mine)), [bounds.layout.indices] * count)
-        u = self._u = Copies.end_to_end(comm, [np.full(space.layout.owned, True)] * count)
-        c = self._c = Copies.end_to_end(comm, [scenario.kept for scenario in scenarios])
+        x = self.x_copies = Copies(Layout(comm, len(mine)), [bounds.layout.indices] * count)
+        u = self.u_copies = Copies.end_to_end(comm, [np.full(space.layout.owned, True)] * count)
+        c = self.c_copies = Copies.end_to_end(comm, [scenario.kept for scenario in scenarios])
         self._assemble = {
             "residual_x": Assembly(u, x),
             "residual_u": Assembly(u, u),
@@ -79,23 +84,27 @@ class Expectation(Model):
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Solve each scenario."""
-        guesses = [None] * len(self._scenarios) if guess is None else self._u.split(guess)
-        return self._u.add(
-            self._each(lambda s, *at: s.model.solve_state(*at), self._x.split(x), guesses)
+        guesses = [None] * len(self._scenarios) if guess is None else self.u_copies.split(guess)
+        return self.u_copies.add(
+            self._each(lambda s, *at: s.model.solve_state(*at), self.x_copies.split(x), guesses)
         )
 
     def objective(self, x: Array, u: Array) -> float:
         """The weighted sum."""
         terms = self._each(lambda s, *at: s.weight * s.model.objective(*at), *self._split(x, u))
-        return float(self._across.allreduce(sum(terms)))
+        return float(self.across.allreduce(sum(terms)))
 
     def residual(self, x: Array, u: Array) -> Array:
         """The residuals, end to end."""
-        return self._u.add(self._each(lambda s, *at: s.model.residual(*at), *self._split(x, u)))
+        return self.u_copies.add(
+            self._each(lambda s, *at: s.model.residual(*at), *self._split(x, u))
+        )
 
     def constraints(self, x: Array, u: Array) -> Array:
         """The constraints, end to end."""
-        return self._c.add(self._each(lambda s, *at: s.model.constraints(*at), *self._split(x, u)))
+        return self.c_copies.add(
+            self._each(lambda s, *at: s.model.constraints(*at), *self._split(x, u))
+        )
 
     def linearize(self, x: Array, u: Array) -> Linearization:
         """The scenarios' derivatives, as blocks."""
@@ -104,8 +113,8 @@ class Expectation(Model):
         cycles = [part.cycle for part in parts if part.cycle]
         forward, backward = (self._blockwise([pair[n] for pair in cycles]) for n in range(2))
         return Linearization(
-            objective_x=self._x.add([weight * part.objective_x for weight, part in weighted]),
-            objective_u=self._u.add([weight * part.objective_u for weight, part in weighted]),
+            objective_x=self.x_copies.add([weight * part.objective_x for weight, part in weighted]),
+            objective_u=self.u_copies.add([weight * part.objective_u for weight, part in weighted]),
             **self._matrices(parts, "residual_x", "residual_u", "constraints_x", "constraints_u"),
             solve=self._blockwise([part.solve for part in parts]),
             solve_transposed=self._blockwise([part.solve_transposed for part in parts]),
@@ -115,7 +124,7 @@ class Expectation(Model):
 
     def equations(self) -> Sequence[Equation]:
         """All the scenarios as one."""
-        return [WholeEquation(self, self._u.layout)]
+        return [WholeEquation(self, self.u_copies.layout)]
 
     def state_space(self) -> Box:
         """A field spans the scenarios. They count alike, as a weight may be tiny or negative."""
@@ -125,7 +134,7 @@ class Expectation(Model):
         """Those of one scenario, salted by the number of each."""
         tags = self._scenarios[0].model.tags(seed)
         _, u, c = zip(*(tags.salted(each.number) for each in self._scenarios), strict=True)
-        return Tags(tags.x[self._mine], self._u.add(u), self._c.add(c))
+        return Tags(tags.x[self._mine], self.u_copies.add(u), self.c_copies.add(c))
 
     def _hessian(
         self, parts: Sequence[Linearization], weight: float, adjoint: Array, multipliers: Array
@@ -133,8 +142,8 @@ class Expectation(Model):
         seconds = self._each(
             lambda s, part, *weights: part.hessian(weight * s.weight, *weights),
             parts,
-            self._u.split(adjoint),
-            self._c.split(multipliers),
+            self.u_copies.split(adjoint),
+            self.c_copies.split(multipliers),
         )
         return Hessian(**self._matrices(seconds, "xx", "xu", "uu"))
 
@@ -142,12 +151,12 @@ class Expectation(Model):
         return {n: self._assemble[n]([getattr(part, n) for part in parts]) for n in names}
 
     def _blockwise(self, solves: Sequence[Apply]) -> Apply:
-        return lambda rhs: self._u.add(
-            self._each(lambda _, solve, part: solve(part), solves, self._u.split(rhs))
+        return lambda rhs: self.u_copies.add(
+            self._each(lambda _, solve, part: solve(part), solves, self.u_copies.split(rhs))
         )
 
     def _split(self, x: Array, u: Array) -> tuple[list[Array], list[Array]]:
-        return self._x.split(x), self._u.split(u)
+        return self.x_copies.split(x), self.u_copies.split(u)
 
     def _each[T](self, action: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
         """Act on this rank's scenarios. A failure names its scenario, and reaches every rank."""
@@ -157,11 +166,9 @@ class Expectation(Model):
             with located(f"scenario {scenario.number}", StateSolveError, LinearSolveError):
                 return action(scenario, *its_own)
 
-        results = together(self._across, lambda: list(map(act, self._scenarios, *arguments)))
+        results = together(self.across, lambda: list(map(act, self._scenarios, *arguments)))
         work = np.array([self._work.linear_solves, self._work.factorizations])
-        self.counts.linear_solves, self.counts.factorizations = self._across.allreduce(
-            work
-        ).tolist()
+        self.counts.linear_solves, self.counts.factorizations = self.across.allreduce(work).tolist()
         return results
 
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pdeopt.core.box import Box
 from pdeopt.core.checks.partials import wrong_partials
 from pdeopt.core.errors import StateSolveError
-from pdeopt.core.model import Model, ModelSource
-from pdeopt.core.own.model import OwnModel, model_of
+from pdeopt.core.model import Model
+from pdeopt.core.own.model import OwnModel
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.core.scaled import ScaledModel
+from pdeopt.core.statement import Statement, model_of
 from pdeopt.core.units import Units
 from pdeopt.linalg.layout import EPSILON, Array
 
@@ -67,7 +69,7 @@ class TaylorTest:
         )
 
 
-def taylor_test(problem: Model | ModelSource) -> TaylorTest:
+def taylor_test(problem: Statement[Any] | Model) -> TaylorTest:
     """Check the derivatives at the start, along a random direction within the bounds. Collective.
 
     The control and the state keep their values.

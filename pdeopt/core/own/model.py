@@ -18,7 +18,6 @@ from pdeopt.core.model import (
     HessianProduct,
     Linearization,
     Model,
-    ModelSource,
     WholeEquation,
 )
 from pdeopt.core.own.differences import Differences
@@ -45,15 +44,6 @@ _MEANINGS = {
 }
 
 
-def model_of(problem: object) -> Model:
-    """The Model for one run on a problem."""
-    if isinstance(problem, ModelSource):
-        return problem._model()
-    if isinstance(problem, Model):
-        return OwnModel(problem)
-    raise ProblemError(f"Expected a pdeopt.Problem or Model, but got a {type(problem).__name__}.")
-
-
 class OwnModel(Model):
     """Checks shapes and values, makes matrices factorable, and differences a missing Hessian.
 
@@ -62,8 +52,6 @@ class OwnModel(Model):
     """
 
     def __init__(self, given: Model) -> None:
-        if not hasattr(given, "bounds"):
-            raise ProblemError(f"{type(given).__name__} must call super().__init__(start=...).")
         self.given, self.bounds, self.limits = given, given.bounds, given.limits
         self.counts = given.counts = Counts()
         self.may_factor, self._has_solved = given.may_factor, False
@@ -103,13 +91,20 @@ class OwnModel(Model):
         first = self._first_partials(x, u, as_matrices=True)
         return replace(first, hessian=partial(self._hessian, first, x, u))
 
+    def linearize_residual(self, x: Array, u: Array) -> Linearization:
+        """Those of R and the solves alone, for a point where f or c may have none."""
+        others = "objective_x", "objective_u", "constraints_x", "constraints_u"
+        return self._first_partials(x, u, as_matrices=True, ignored=others)
+
     def derivative_error(self, x: Array, multipliers: Array) -> Array | None:
         """As the user's model says."""
         return self.given.derivative_error(x, multipliers)
 
     def equations(self) -> Sequence[Equation]:
         """The whole of R, once a state has been solved for and has shown its size."""
-        return [WholeEquation(self, self._states)] if self._states.size else []
+        if not self._states.size:
+            return []
+        return [WholeEquation(self, self._states, self.linearize_residual)]
 
     def tags(self, seed: int) -> Tags:
         """Entries go by their global numbers. Only a solve shows how many the state has."""
@@ -129,10 +124,6 @@ class OwnModel(Model):
     def data_changed(self) -> bool:
         """As the user's model says."""
         return self.given.data_changed()
-
-    def _residual_partials(self, x: Array, u: Array) -> Linearization:
-        others = "objective_x", "objective_u", "constraints_x", "constraints_u"
-        return self._first_partials(x, u, as_matrices=True, ignored=others)
 
     def _first_partials(
         self, x: Array, u: Array, *, as_matrices: bool, ignored: Sequence[str] = ()

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 import victim
-from problems import solve
+from problems import forms_of, solve
 
 import pdeopt as po
 from pdeopt.io.folder.archive import read_archive
@@ -132,7 +132,7 @@ def test_a_kill_soon_after_a_signal_leaves_a_folder_that_resumes(tmp_path):
 
 def test_a_signal_before_the_first_step_or_between_stages_is_kept(tmp_path, monkeypatch):
     problem = victim.problem("tron")
-    (alpha,) = problem._system.objective.form.constants()
+    (alpha,) = forms_of(problem).objective.form.constants()
 
     def signal_in(owner, name):
         original = getattr(owner, name)

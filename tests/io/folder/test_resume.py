@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import COMM, heated, on_root, solve
+from problems import COMM, forms_of, heated, on_root, solve
 from scipy.optimize import rosen, rosen_der
 
 import pdeopt as po
+from pdeopt.core.statement import compiled
 from pdeopt.io.folder.archive import read_archive, write_archive
 from pdeopt.models import laplace_dd, nozzle, rosenbrock, stress_sheet, uncertain_source
 
@@ -75,7 +76,9 @@ def test_a_method_goes_on_where_it_stopped(method, limit, shared_tmp_path):
 )
 def test_every_kind_of_problem_resumes(make, tmp_path):
     whole = solve(problem := make())
-    folder = problem._comm.bcast(tmp_path)  # A serial problem is a run of its own on each rank.
+    folder = compiled(problem).comm.bcast(
+        tmp_path
+    )  # A serial problem is a run of its own on each rank.
     stopped(make(), folder, at=2)
     rest = solve(make(), output=folder, resume=True)
     assert rest.objective == pytest.approx(whole.objective, rel=1e-4, abs=1e-14)
@@ -168,7 +171,7 @@ def test_the_checkpoints_of_every_format_version_resume(sample, shared_tmp_path)
 def test_a_continuation_goes_on_in_the_stage_where_it_stopped(shared_tmp_path):
     def series(**options):
         problem = heated()
-        (alpha,) = problem._system.objective.form.constants()
+        (alpha,) = forms_of(problem).objective.form.constants()
         return po.continuation(problem, alpha, [1e-2, 1e-3, 1e-4], verbose=False, **options)
 
     whole, calls = series(), iter(range(1000))

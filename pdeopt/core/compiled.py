@@ -1,0 +1,62 @@
+"""What a run needs to know of a problem, whatever its kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from pdeopt.core.model import Model
+from pdeopt.linalg.layout import Array
+
+type NamedArrays = Iterator[tuple[str, Array]]
+
+
+class CompiledProblem(ABC):
+    """A problem that has been checked and prepared once, and makes a fresh Model for each run.
+
+    A Model sees vectors alone. This is the object that knows the user's Functions and names.
+    Its methods are collective.
+
+    Attributes:
+        comm: The ranks that share its Model.
+        method: What "auto" is to stand for.
+    """
+
+    comm: MPI.Comm
+    method = "auto"
+
+    @abstractmethod
+    def model(self) -> Model:
+        """A Model that starts from the present values."""
+
+    @abstractmethod
+    def sizes(self) -> dict[str, int]:
+        """The sizes to record in a run folder, besides the control's and the constraints'."""
+
+    @abstractmethod
+    def design(self) -> list[Any]:
+        """The Functions, and the arrays of a few numbers, that hold the control."""
+
+    @abstractmethod
+    def constraint_names(self) -> list[str]:
+        """A name for each field of c."""
+
+    @abstractmethod
+    def fields(self, multipliers: Any) -> Any:
+        """The present solution as `SolutionFields`, or None if it has no Functions.
+
+        Args:
+            multipliers: As the Model's `per_constraint` gives them.
+        """
+
+    @abstractmethod
+    def inputs(self) -> NamedArrays:
+        """All that must not change during a run, each with what a message calls it.
+
+        An array that a run reads as it goes is given as a view, so that a change can be undone.
+        """
+
+    def parts(self) -> Sequence["CompiledProblem"]:
+        """The innermost problems that this one is made of."""
+        return [self]

@@ -1,0 +1,57 @@
+"""The step from a problem as the user holds it to the compiled problem behind it."""
+
+from copy import copy
+from typing import Any, Self, overload
+
+from pdeopt.core.compiled import CompiledProblem
+from pdeopt.core.errors import ProblemError
+from pdeopt.core.model import Model
+from pdeopt.core.own.problem import OwnProblem
+
+
+class Statement[C: CompiledProblem]:
+    """A public class that states a problem. It shows the user nothing of its compiled problem."""
+
+    def __init__(self, compiled: C) -> None:
+        self._compiled = compiled
+
+    def __copy__(self) -> Self:
+        """A copy shares the compiled forms, but not the settings."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _compiled=copy(self._compiled))
+        return other
+
+
+class Setting:
+    """An attribute of a Statement that the user may reassign between runs.
+
+    Its value lives in the compiled problem, under the same name. A reference back to the Statement
+    would form a cycle, and the ranks would then free their MPI objects at different times.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, statement: Statement[Any] | None, owner: type | None = None) -> Any:
+        return self if statement is None else getattr(compiled(statement), self._name)
+
+    def __set__(self, statement: Statement[Any], value: Any) -> None:
+        setattr(compiled(statement), self._name, value)
+
+
+@overload
+def compiled[C: CompiledProblem](problem: Statement[C]) -> C: ...
+@overload
+def compiled(problem: Model) -> OwnProblem: ...
+def compiled(problem: object) -> CompiledProblem:
+    """The compiled problem behind whatever `minimize` takes."""
+    if isinstance(problem, Statement):
+        return problem._compiled
+    if isinstance(problem, Model):
+        return OwnProblem(problem)
+    raise ProblemError(f"Expected a pdeopt.Problem or Model, but got a {type(problem).__name__}.")
+
+
+def model_of(problem: Statement[Any] | Model) -> Model:
+    """The Model for one run on a problem."""
+    return compiled(problem).model()
