@@ -9,13 +9,14 @@ from mpi4py import MPI  # noqa: F401  A script may import this first, and DOLFIN
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from pdeopt.backend.fenicsx.spaces import cell_nodes, is_nodal, sum_over_ranks
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.fem.filters import FilterResidual
 from pdeopt.fem.forms import nodal_measure
-from pdeopt.fem.functionals import Expression, has_nodes
+from pdeopt.fem.functionals import Expression
 from pdeopt.linalg.layout import Array, Mask
 
 __all__ = ["heaviside", "helmholtz_filter", "passive", "simp", "total_variation"]
@@ -103,7 +104,7 @@ def passive(
     if not isinstance(density, fem.Function) or density.ufl_shape:
         raise ProblemError("`density` must be a scalar fem.Function.")
     space = density.function_space
-    if not has_nodes(space):
+    if not is_nodal(space):
         raise ProblemError("`passive` needs a density in a Lagrange or DG space.")
     is_solid, is_void = _marked(space, solid, "solid"), _marked(space, void, "void")
     lower, upper = fem.Function(space), fem.Function(space)
@@ -126,10 +127,9 @@ def _marked(space: fem.FunctionSpace, region: Region, name: str) -> Mask:
         marks.x.array[dofs[cells.astype(int)]] = 1
 
     if region is not None:
-        dofs = space.dofmap.list
+        dofs = cell_nodes(space)
         together(comm, mark)
-        marks.x.scatter_reverse(la.InsertMode.add)
-        marks.x.scatter_forward()
+        sum_over_ranks(marks)
         if not comm.allreduce(marks.x.array.sum()):
             raise ProblemError(f"The region `{name}` is empty.")
     return marks.x.array > 0

@@ -48,6 +48,15 @@ def require_stack() -> None:
         )
 
 
+def stack_versions() -> dict[str, str]:
+    """The versions of DOLFINx and PETSc. They are asked, as they may have no package metadata."""
+    petsc = importlib.import_module("petsc4py.PETSc")
+    return {
+        "dolfinx": importlib.import_module("dolfinx").__version__,
+        "petsc": ".".join(map(str, petsc.Sys.getVersion())),
+    }
+
+
 def require_compiler() -> None:
     """Check that DOLFINx will be able to compile forms.
 

@@ -100,7 +100,7 @@ def _list(_: Namespace) -> Exit:
 def _build(model: models.ModelFile, settings: Sequence[str]) -> Any:
     require_stack()
     import_module("pdeopt.api")  # A model may compile forms before it uses any of these names.
-    from pdeopt.io.folder.signals import default_sigterm
+    from pdeopt.backend.petsc.errors import default_sigterm
 
     default_sigterm()
     in_step(require_compiler)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from pdeopt.backend.fenicsx.spaces import array_of
 from pdeopt.core.errors import ProblemError
-from pdeopt.fem.assembly import array_of, is_among
+from pdeopt.fem.changes import is_among
 from pdeopt.fem.compiled import CompiledForms
 from pdeopt.linalg.layout import Array
 

@@ -9,12 +9,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from pdeopt.backend.fenicsx.spaces import array_of, owned
 from pdeopt.backend.stack import require_compiler
 from pdeopt.core.box import Box
 from pdeopt.core.compiled import CompiledProblem, NamedArrays
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Counts
-from pdeopt.fem.assembly import Compiler, array_of, is_among, owned
+from pdeopt.fem.assembly import Compiler
+from pdeopt.fem.changes import is_among
 from pdeopt.fem.controls import Controls
 from pdeopt.fem.functionals import (
     Constraint,

@@ -6,13 +6,19 @@ from typing import Any
 
 import basix
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.corealg.traversal import traverse_unique_terminals
 
+from pdeopt.backend.fenicsx.spaces import (
+    block_size,
+    field_numbers,
+    given_name,
+    leaves,
+    owned,
+    owned_size,
+)
+from pdeopt.backend.fenicsx.symbolic import terminals
 from pdeopt.core.errors import ProblemError, together
-from pdeopt.fem.assembly import field_numbers, leaves, owned, owned_size
 from pdeopt.fem.forms import uniform_space
 from pdeopt.fem.partials import Unknown, gather_into
 from pdeopt.linalg.layout import Array, Indices, Layout, Stack
@@ -55,9 +61,7 @@ class Controls:
 
     def label(self, number: int) -> str:
         """What a message calls a control."""
-        control = self.given[number]
-        name = getattr(control, "name", "f")
-        if name != "f":
+        if (name := given_name(self.given[number])) is not None:
             return f"The control '{name}'"
         return "The control" if len(self.given) == 1 else f"Control {number} of the list"
 
@@ -113,9 +117,7 @@ class Controls:
         given, size = self.given[number], self.layout.parts[number].owned
         if bound is None or isinstance(bound, numbers.Real):
             return np.full(size, default if bound is None else float(bound))
-        is_expression = isinstance(bound, ufl.core.expr.Expr)
-        terminals = traverse_unique_terminals(bound) if is_expression else ()
-        if any(terminal is control for terminal in terminals for control in self.given):
+        if any(terminal is control for terminal in terminals(bound) for control in self.given):
             raise ProblemError(
                 f"{self.label(number)} has a control in its bound, but bounds are fixed data. "
                 "Give a copy, or state the relation as a constraint."
@@ -133,7 +135,7 @@ class Controls:
             components = np.broadcast_to(value, given.ufl_shape).ravel()
         except (TypeError, ValueError):
             components = None
-        block = self.unknowns[number].function.function_space.dofmap.index_map_bs
+        block = block_size(self.unknowns[number].function.function_space)
         if components is None or (value.ndim > 0 and components.size != block):
             raise ProblemError(
                 f"{self.label(number)} cannot take the bound {bound!r}. Give None, a number, "

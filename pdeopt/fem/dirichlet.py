@@ -5,19 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
+from pdeopt.backend.fenicsx.conditions import boundary_data, fixed_dofs, is_condition_on
+from pdeopt.backend.fenicsx.spaces import owned, owned_size
 from pdeopt.core.errors import ProblemError
-from pdeopt.fem.assembly import owned, owned_size
 from pdeopt.fem.controls import Controls
 from pdeopt.linalg.layout import Array, Indices
-
-
-def is_condition_on(function: fem.Function, bc: fem.DirichletBC) -> bool:
-    """Whether a condition is on a Function's space or on a part of it.
-
-    The type of `bc.function_space` depends on DOLFINx's version. Another condition has the same.
-    """
-    nowhere = fem.dirichletbc(function, np.zeros(0, dtype=np.int32))
-    return bool(nowhere.function_space.contains(bc.function_space))
 
 
 class Dirichlet:
@@ -41,8 +33,7 @@ class Dirichlet:
                     f"Boundary condition {number} is not on the state's space or a part of it. "
                     "Pass that space to fem.dirichletbc."
                 )
-            dofs, count = bc.dof_indices()
-            self.is_fixed[dofs[:count]] = True
+            self.is_fixed[fixed_dofs(bc)] = True
         arrays = [each.x.array for each in states]
         if space.mesh.comm.allreduce(
             any(np.shares_memory(g, a) for g in self.data() for a in arrays)
@@ -70,7 +61,7 @@ class Dirichlet:
 
     def data(self) -> list[Array]:
         """Views of the conditions' values."""
-        return [bc.g.x.array if hasattr(bc.g, "x") else bc.g.value for bc in self._bcs]
+        return list(map(boundary_data, self._bcs))
 
     def values(self) -> Array:
         """Those of the owned degrees of freedom, with zeros where no condition holds."""

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from pdeopt.backend.petsc import Options
+from pdeopt.backend.fenicsx.spaces import field_numbers, owned, with_ghosts
+from pdeopt.backend.petsc.options import Options
 from pdeopt.core.equations import Block, Equation, Kind
 from pdeopt.core.errors import StateSolveError, located
 from pdeopt.core.model import Counts
-from pdeopt.fem.assembly import field_numbers, owned, with_ghosts
 from pdeopt.fem.newton import Newton
 from pdeopt.fem.state_solver import JacobianSolver
 from pdeopt.fem.system import FormSystem
@@ -73,10 +73,10 @@ class Pde(_FormEquation):
         self.first_guess = owned(function).copy()
         self._last_root = self.first_guess
         self._matrix = self._rows.jacobians[self._unknown]
-        self._dummies = SparseMatrix.diagonal_of(self.layout, 1.0 * self._is_fixed)
-        self._solver = JacobianSolver(self.layout, function.function_space, options, counts)
+        self._fixed_rows = SparseMatrix.diagonal_of(self.layout, 1.0 * self._is_fixed)
+        self.solver = JacobianSolver(self.layout, function.function_space, options, counts)
         self._fields, _ = field_numbers(function.function_space)
-        self.is_direct = self._solver.is_direct
+        self.is_direct = self.solver.is_direct
 
         if function in self._matrix.form.coefficients():
             self.kind = Kind.NONLINEAR
@@ -85,7 +85,7 @@ class Pde(_FormEquation):
 
     def borrow_from(self, other: "Pde") -> None:
         """Use another's factors wherever the two Jacobians are equal."""
-        self._solver.borrow_from(other._solver)
+        self.solver.borrow_from(other.solver)
 
     def diagonal(self, x: Array, u: Array) -> Block:
         """Assemble the Jacobian. It is factored at the first solve.
@@ -96,7 +96,7 @@ class Pde(_FormEquation):
         jacobian = self._jacobian(x, u)
         is_elsewhere = self.layout.any(u[self.part] != self._last_root)
         solve = partial(self._solve, jacobian, may_be_singular=is_elsewhere)
-        cycle = partial(self._solver.cycle, jacobian)
+        cycle = partial(self.solver.cycle, jacobian)
         return Block(
             self.part,
             jacobian,
@@ -118,7 +118,7 @@ class Pde(_FormEquation):
             return Newton(
                 lambda state: self.residual(x, self.replaced(u, state)),
                 lambda state: self._jacobian(x, self.replaced(u, state)),
-                self._solver.solve,
+                self.solver.solve,
                 layout=self.layout,
                 fields=self._fields,
                 options=self._options,
@@ -146,11 +146,11 @@ class Pde(_FormEquation):
 
     def _loaded_jacobian(self) -> SparseMatrix:
         term = Term(self._free, self._matrix(), self._free)
-        return SparseMatrix(self.layout, self.layout, [term]) + self._dummies
+        return SparseMatrix(self.layout, self.layout, [term]) + self._fixed_rows
 
     def _solve(self, jacobian: SparseMatrix, rhs: Array, **options: bool) -> Array:
         with self._named():
-            return self._solver.solve(jacobian, rhs, **options)
+            return self.solver.solve(jacobian, rhs, **options)
 
     def _named(self) -> AbstractContextManager[None]:
         """Say which of several equations has failed."""

@@ -9,13 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.analysis import extract_elements
-from ufl.algorithms.apply_restrictions import apply_restrictions
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
 
-from pdeopt.core.errors import ProblemError
+from pdeopt.backend.fenicsx.spaces import reference_nodes
+from pdeopt.backend.fenicsx.symbolic import custom_rule, restricted_at_leaves
 from pdeopt.fem.functionals import Expression
 
 # Each space holds an MPI communicator, so the Problems on a mesh share theirs.
@@ -50,20 +47,10 @@ def with_fixed_quadrature(form: ufl.Form, extra_degree: int = 0) -> ufl.Form:
             metadata["quadrature_degree"] = degrees[term.integral_type(), term.subdomain_id()]
         for element in extract_elements(term.integrand()):
             if element.has_custom_quadrature:
-                metadata |= _custom_rule(*element.custom_quadrature())
+                metadata |= custom_rule(*element.custom_quadrature())
         return term.reconstruct(metadata=metadata)
 
     return ufl.Form([pinned(term) for term in terms])
-
-
-def require_linear_in_test_function(form: ufl.Form, what: str) -> None:
-    """The compiler would find this on one rank alone, and leave the others waiting."""
-    try:
-        check_form_arity(remove_complex_nodes(form), form.arguments())
-    except ArityMismatch as error:
-        raise ProblemError(
-            f"{what} is not linear in the test function: each term needs it once, as a factor."
-        ) from error
 
 
 def nodal_measure(space: fem.FunctionSpace, region: ufl.Measure | None) -> ufl.Measure:
@@ -71,10 +58,10 @@ def nodal_measure(space: fem.FunctionSpace, region: ufl.Measure | None) -> ufl.M
     if space.ufl_element().has_custom_quadrature:
         points, weights = space.ufl_element().custom_quadrature()
     else:
-        points = space.element.interpolation_points
+        points = reference_nodes(space)
         volume = basix.cell.volume(space.mesh.basix_cell())
         weights = np.full(len(points), volume / len(points))
-    return (region or ufl.dx)(domain=space.mesh, metadata=_custom_rule(points, weights))
+    return (region or ufl.dx)(domain=space.mesh, metadata=custom_rule(points, weights))
 
 
 def substituted(form: ufl.Form, stand_ins: Mapping[ufl.Constant, fem.Function]) -> ufl.Form:
@@ -83,7 +70,7 @@ def substituted(form: ufl.Form, stand_ins: Mapping[ufl.Constant, fem.Function]) 
     for term in form.integrals():
         integrand, mapping = term.integrand(), stand_ins
         if term.integral_type() == "interior_facet":
-            integrand = apply_restrictions(integrand)  # Frees the Constants of their sides.
+            integrand = restricted_at_leaves(integrand)  # Frees the Constants of their sides.
             mapping = {constant: function("+") for constant, function in stand_ins.items()}
         terms.append(term.reconstruct(ufl.replace(integrand, mapping)))
     return ufl.Form(terms)
@@ -119,27 +106,3 @@ def measure_of(term: ufl.Integral) -> ufl.Measure:
         subdomain_id=term.subdomain_id(),
         subdomain_data=term.subdomain_data(),
     )
-
-
-def compilable_pieces(form: ufl.Form) -> list[ufl.Form]:
-    """Split a form into pieces of one mesh, and of one set of tags and one rule for each measure.
-
-    DOLFINx demands the first two. FFCx 0.11 accepts several rules, but if one of them has a single
-    point, it silently gives the others that point's values.
-    """
-    pieces: list[tuple[dict[object, object], list[ufl.Integral]]] = []
-    for term in form.integrals():
-        where = id(term.subdomain_data()), repr(sorted(term.metadata().items()))
-        needs: dict[object, object] = {"mesh": id(term.ufl_domain()), term.integral_type(): where}
-        for has, terms in pieces:
-            if all(has.get(key, value) == value for key, value in needs.items()):
-                has.update(needs)
-                terms.append(term)
-                break
-        else:
-            pieces.append((needs, [term]))
-    return [ufl.Form(terms) for _, terms in pieces]
-
-
-def _custom_rule(points: np.ndarray, weights: np.ndarray) -> dict[str, object]:
-    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}

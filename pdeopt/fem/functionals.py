@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from pdeopt.backend.fenicsx.spaces import is_nodal
 from pdeopt.core.errors import ProblemError
 
 type Expression = Any  # A UFL expression or a number.
@@ -145,7 +146,7 @@ class Integral(_Comparable):
         return self.form is None and not self.inner
 
     @cached_property
-    def _without_form(self) -> "Integral":
+    def without_form(self) -> "Integral":
         """The same value, with a symbol standing for the form."""
         if self.form is None:
             return self
@@ -193,7 +194,7 @@ class Pointwise(_Comparable):
             raise ProblemError("Compare outside the brackets: Pointwise(u, space) <= limit.")
         if ufl.algorithms.extract_arguments(expression):
             raise ProblemError("A Pointwise expression cannot hold a test or trial function.")
-        if not isinstance(space, fem.FunctionSpace) or not has_nodes(space) or space.component():
+        if not isinstance(space, fem.FunctionSpace) or not is_nodal(space) or space.component():
             raise ProblemError(
                 "Pointwise needs a Lagrange, DG or quadrature space of its own: "
                 "`fem.functionspace(mesh, ('DG', 0))` gives one value in each cell."
@@ -221,12 +222,6 @@ class Pointwise(_Comparable):
             )
         name = self.name and f"{self.name} minus its limit"
         return Pointwise(self.expression - limit, self.space, region=self.region, name=name), 0.0
-
-
-def has_nodes(space: fem.FunctionSpace) -> bool:
-    """Whether each degree of freedom is the value at a point."""
-    element = space.ufl_element()
-    return element.is_quadrature or (not element.is_mixed and space.element.interpolation_ident)
 
 
 def require_rank(form: object, rank: int, what: str) -> None:
@@ -296,7 +291,7 @@ def _combined(
 
 
 def _apply(function: Callable[..., Expression], *operands: Integral) -> Integral:
-    symbolic = [operand._without_form for operand in operands]
+    symbolic = [operand.without_form for operand in operands]
     inner = {symbol: form for part in symbolic for symbol, form in part.inner.items()}
     return _combined(None, function(*(part.rest for part in symbolic)), inner)
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import meshtags
 from ufl.algorithms import extract_coefficients, extract_type
 
+from pdeopt.backend.fenicsx.spaces import block_size, cell_nodes, owned, owned_size, sum_over_ranks
 from pdeopt.core.errors import ProblemError
-from pdeopt.fem.assembly import Compiler, MatrixForm, ScalarForm, owned, owned_size
+from pdeopt.fem.assembly import Compiler, MatrixForm, ScalarForm
 from pdeopt.fem.controls import same_space
 from pdeopt.fem.forms import measure_of
 from pdeopt.fem.functionals import Expression, require_rank
@@ -105,7 +106,7 @@ def mass_diagonal(space: fem.FunctionSpace) -> Array:
     product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
     squares = fem.Function(space)
     squares.x.array[:] = MatrixForm(product * ufl.dx(space.mesh), Compiler())().diagonal()
-    squares.x.scatter_reverse(la.InsertMode.add)
+    sum_over_ranks(squares)
     return owned(squares).copy()
 
 
@@ -184,9 +185,9 @@ class _Products:
 
     def _own_cells(self, acts: Mask) -> ufl.Measure:
         """The cells of a submesh in which the control acts. Its gradient exists only there."""
-        mesh, dofmap = self._space.mesh, self._space.dofmap
-        at_nodes = self._source(1.0 * acts)[:: dofmap.index_map_bs] > 0
-        cells = np.flatnonzero(at_nodes[dofmap.list].all(axis=1)).astype(np.int32)
+        mesh, space = self._space.mesh, self._space
+        at_nodes = self._source(1.0 * acts)[:: block_size(space)] > 0
+        cells = np.flatnonzero(at_nodes[cell_nodes(space)].all(axis=1)).astype(np.int32)
         tags = meshtags(mesh, mesh.topology.dim, cells, 1)
         return ufl.Measure("dx", domain=mesh, subdomain_id=1, subdomain_data=tags)
 

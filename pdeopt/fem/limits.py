@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from pdeopt.fem.assembly import array_of
+from pdeopt.backend.fenicsx.spaces import array_of
+from pdeopt.backend.fenicsx.symbolic import terminals
 from pdeopt.fem.functionals import Constraint
 
 _NO_LIMIT = 1e100  # Its square is still finite.
@@ -21,8 +21,7 @@ class VaryingLimits:
         self._data = [
             terminal
             for limit in limits
-            if isinstance(limit, ufl.core.expr.Expr)
-            for terminal in ufl.corealg.traversal.traverse_unique_terminals(limit)
+            for terminal in terminals(limit)
             if isinstance(terminal, fem.Function | fem.Constant)
         ]
 

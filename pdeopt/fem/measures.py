@@ -10,10 +10,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
-from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 
+from pdeopt.backend.fenicsx.meshes import (
+    boundary_facets,
+    interior_facets,
+    mesh_of_domain,
+    owned_entities,
+)
 from pdeopt.core.errors import ProblemError
+from pdeopt.linalg.layout import Indices
 
 # For each type of integral, its measure and what that runs over.
 _NAMES = {
@@ -80,7 +86,7 @@ def _is_load(integral: ufl.Integral, states: Sequence[fem.Function]) -> bool:
 def _fault(integral: ufl.Integral) -> str | None:
     """Why the integral's measure holds no entity on any rank, if it holds none."""
     kind, tag, data = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
-    mesh = integral.ufl_domain().ufl_cargo()
+    mesh = mesh_of_domain(integral.ufl_domain())
     if kind not in _NAMES:
         return None
     (measure, noun), top = _NAMES[kind], mesh.topology.dim
@@ -90,7 +96,7 @@ def _fault(integral: ufl.Integral) -> str | None:
         return bool(mesh.comm.allreduce(len(entities)))
 
     if tag == "everywhere":
-        if kind.endswith("facet") and not anywhere(_covered(mesh.topology, kind, dim)):
+        if kind.endswith("facet") and not anywhere(_covered(mesh, kind, dim)):
             return f"the mesh has no {noun}, so {measure} is empty."
         return None
     if data is None:
@@ -104,7 +110,7 @@ def _fault(integral: ufl.Integral) -> str | None:
             f"{data.dim}."
         )
     tagged = data.find(tag)
-    if anywhere(np.intersect1d(tagged, _covered(mesh.topology, kind, dim))):
+    if anywhere(np.intersect1d(tagged, _covered(mesh, kind, dim))):
         return None
     if anywhere(tagged) and kind.endswith("facet"):
         other = "dS" if measure == "ds" else "ds"
@@ -114,13 +120,8 @@ def _fault(integral: ufl.Integral) -> str | None:
     return f"{measure}({tag}) holds no {noun}. The tags that exist: {listed or 'none'}."
 
 
-def _covered(topology: Any, kind: str, dim: int) -> NDArray[np.intp]:
+def _covered(mesh: Mesh, kind: str, dim: int) -> Indices:
     """The owned entities that a measure of this kind covers when it has no tag."""
-    topology.create_connectivity(dim, topology.dim)
-    owned = topology.index_map(dim).size_local
-    if not kind.endswith("facet"):
-        return np.arange(owned)
-    # A form does not keep the Python topology that `exterior_facet_indices` takes.
-    is_outer = np.diff(topology.connectivity(dim, topology.dim).offsets) == 1
-    is_outer[topology.interprocess_facets()] = False
-    return np.flatnonzero(is_outer[:owned] == (kind == "exterior_facet"))
+    if kind == "exterior_facet":
+        return boundary_facets(mesh)
+    return interior_facets(mesh) if kind == "interior_facet" else owned_entities(mesh, dim)

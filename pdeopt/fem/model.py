@@ -8,12 +8,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pdeopt.backend.fenicsx.spaces import array_of, field_numbers, owned
 from pdeopt.core.box import Box
 from pdeopt.core.equations import Equation, Kind, cycle_of, substitute_backward, substitute_forward
 from pdeopt.core.errors import NotFiniteError, StateSolveError, located
 from pdeopt.core.model import Counts, Hessian, Linearization, Model
 from pdeopt.core.tags import Tags
-from pdeopt.fem.assembly import Watch, array_of, field_numbers, owned
+from pdeopt.fem.changes import ChangeDetector
 from pdeopt.fem.controls import Control
 from pdeopt.fem.equations import IntegralEquation, Pde
 from pdeopt.fem.inner_product import mass_diagonal
@@ -47,7 +48,7 @@ class FormModel(Model):
         self.start, self.bounds, self.limits = system.controls.read(), bounds, limits
         self._system, self._options, self.counts = system, options, counts
         self._layouts: dict[Variable, Layout] = {"x": bounds.layout, "u": system.states}
-        self._data = Watch(system.data())
+        self._data = ChangeDetector(system.data())
         self._data.changed()
         self._dummies = SparseMatrix.diagonal_of(system.states, 1.0 * system.is_fixed)
         self._pdes = [

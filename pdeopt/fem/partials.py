@@ -15,7 +15,8 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from pdeopt.fem.assembly import Compiler, MatrixForm, ScalarForm, VectorForm, with_ghosts
+from pdeopt.backend.fenicsx.spaces import with_ghosts
+from pdeopt.fem.assembly import Compiler, MatrixForm, ScalarForm, VectorForm
 from pdeopt.fem.forms import derivative
 from pdeopt.linalg.layout import Array, Gather, Indices, Layout
 from pdeopt.linalg.sparse import Term

@@ -3,10 +3,8 @@
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.multifunction import MultiFunction
-from ufl.domain import extract_unique_domain
 
+from pdeopt.backend.fenicsx.symbolic import Rewriter, domains
 from pdeopt.fem.functionals import Expression
 from pdeopt.linalg.layout import EPSILON
 
@@ -19,13 +17,11 @@ def with_flat_roots(expression: Expression) -> Expression:
     Its derivatives there are then 0, which for a norm is the shortest subgradient. Otherwise they
     would be 0/0, or so large that a Hessian product would lose all its digits.
     """
-    return map_expr_dag(_FlatRoots(), expression)
+    return _FlatRoots().rewritten(expression)
 
 
-class _FlatRoots(MultiFunction):
-    """Rewrites an expression, from its leaves up."""
-
-    expr = MultiFunction.reuse_if_untouched
+class _FlatRoots(Rewriter):
+    """Makes each root and each power below two zero where its argument vanishes."""
 
     def sqrt(self, _: Expression, argument: Expression) -> Expression:
         return ufl.conditional(_vanishes(argument), 0.0, ufl.sqrt(argument))
@@ -40,21 +36,20 @@ class _FlatRoots(MultiFunction):
         return ufl.conditional(ufl.And(is_singular, _vanishes(base)), at_zero, power)
 
 
-class _NoisyGradients(MultiFunction):
+class _NoisyGradients(Rewriter):
     """Adds to each gradient the error that it may have. A rigid motion has no other strain."""
-
-    expr = MultiFunction.reuse_if_untouched
 
     def grad(self, gradient: Expression) -> Expression:
         (field,) = gradient.ufl_operands
-        size = _length(field) * _length(ufl.JacobianInverse(extract_unique_domain(field)))
+        (domain,) = domains(field)
+        size = _length(field) * _length(ufl.JacobianInverse(domain))
         pattern = np.cos(np.arange(np.prod(gradient.ufl_shape))).reshape(gradient.ufl_shape)
         return gradient + _NOISE * size * ufl.as_tensor(pattern.tolist())
 
 
 def _vanishes(value: Expression) -> Expression:
     plain = expand_derivatives(value)
-    noise = abs(map_expr_dag(_NoisyGradients(), plain) - plain)
+    noise = abs(_NoisyGradients().rewritten(plain) - plain)
     noise += 16 * EPSILON * _size_of_terms(value)
     return ufl.Or(ufl.eq(value, 0), ufl.lt(abs(value), noise))
 

@@ -14,14 +14,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.analysis import extract_arguments, extract_coefficients
-from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.multifunction import MultiFunction
-from ufl.domain import extract_domains
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_arguments,
+    extract_coefficients,
+)
 
+from pdeopt.backend.fenicsx.meshes import coordinate_element, geometry_nodes, owned_cells
+from pdeopt.backend.fenicsx.symbolic import Rewriter, domains, value_shape
 from pdeopt.core.errors import ProblemError, StateSolveError
-from pdeopt.fem.assembly import is_among
+from pdeopt.fem.changes import is_among
 from pdeopt.fem.forms import with_fixed_quadrature
 from pdeopt.fem.functionals import Expression
 from pdeopt.fem.states import State
@@ -51,7 +54,7 @@ class Shape:
                 needed |= set(pde.residual.coefficients())
         self.known_after = max((pdes.index(pde) + 1 for pde in self.determined_by), default=0)
 
-        self._deformed = _Deformed(displacement, self.mesh.ufl_domain())
+        self._deformed = _Deformed(displacement, self.mesh)
         slope = max(estimate_total_polynomial_degree(expand_derivatives(ufl.grad(displacement))), 0)
         self._degree = slope * self.mesh.topology.dim  # That of the volume's growth.
         cell, lattice = self.mesh.basix_cell(), basix.LatticeType.equispaced
@@ -71,9 +74,9 @@ class Shape:
 
     def expression(self, expression: Expression) -> Expression:
         """Its value at the point to which each point of the mesh has moved."""
-        for domain in extract_domains(expression):
+        for domain in domains(expression):
             self._require_own_mesh(domain)
-        return map_expr_dag(self._deformed, expand_derivatives(expression))
+        return self._deformed.rewritten(expand_derivatives(expression))
 
     def copies(self, control: fem.Function) -> bool:
         """Whether a control is part of the displacement or of its boundary values. Collective."""
@@ -84,8 +87,7 @@ class Shape:
     def require_valid(self) -> None:
         """Raise StateSolveError if the Functions' present values turn a cell inside out."""
         mesh = self.mesh
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-        is_inverted = ~(self._growth.eval(mesh, cells) > 0).all(axis=1)
+        is_inverted = ~(self._growth.eval(mesh, owned_cells(mesh)) > 0).all(axis=1)
         if count := mesh.comm.allreduce(int(is_inverted.sum())):
             raise StateSolveError(f"the shape turns {count} of the mesh's cells inside out")
 
@@ -93,8 +95,8 @@ class Shape:
     def applied(self) -> Iterator[None]:
         """Move the mesh's nodes for a while, for output."""
         mesh, geometry = self.mesh, self.mesh.geometry
-        (nodes,), undeformed = geometry.dofmaps, geometry.x.copy()
-        points = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+        nodes, undeformed = geometry_nodes(mesh), geometry.x.copy()
+        points = coordinate_element(mesh).points
         at_nodes = fem.Expression(self.displacement, points, mesh.comm)
         moves = at_nodes.eval(mesh, np.arange(len(nodes), dtype=np.int32))
         geometry.x[nodes, : geometry.dim] += moves.reshape(*nodes.shape, geometry.dim)
@@ -111,20 +113,19 @@ class Shape:
             )
 
 
-class _Deformed(MultiFunction):
-    """Rewrites an expression, from its leaves up.
+class _Deformed(Rewriter):
+    """Pulls an expression on the deformed mesh back to the undeformed one.
 
     Attributes:
         volume: The growth of a cell's volume.
         area: That of a facet's area, by Nanson's formula.
     """
 
-    expr = MultiFunction.reuse_if_untouched
-
-    def __init__(self, displacement: Expression, domain: ufl.Mesh) -> None:
+    def __init__(self, displacement: Expression, mesh: Mesh) -> None:
         super().__init__()
+        domain = mesh.ufl_domain()
         self._displacement, identity = displacement, ufl.Identity(len(displacement))
-        if domain.topological_dimension == len(displacement):
+        if mesh.topology.dim == len(displacement):
             self._stretch = identity + ufl.grad(displacement)
             self._inverse, self.volume = ufl.inv(self._stretch), ufl.det(self._stretch)
         else:  # Only the tangent plane is mapped.
@@ -173,9 +174,7 @@ class _Deformed(MultiFunction):
         components = [function[index] for index in np.ndindex(function.ufl_shape)]
         moved: list[Expression] = []
         for leaf in _leaves(element):
-            size = int(
-                np.prod(leaf.pullback.physical_value_shape(leaf, extract_domains(function)[0]))
-            )
+            size = int(np.prod(value_shape(leaf, domains(function)[0])))
             part = ufl.as_vector(components[len(moved) : len(moved) + size])
             if leaf.pullback == ufl.contravariant_piola:
                 part = self._stretch * part / self.volume
@@ -201,7 +200,7 @@ def _length(vector: Expression) -> Expression:
 
 def _check(displacement: Expression, mesh: Mesh) -> None:
     is_field = isinstance(displacement, ufl.core.expr.Expr) and not extract_arguments(displacement)
-    if not is_field or tuple(extract_domains(displacement)) != (mesh.ufl_domain(),):
+    if not is_field or domains(displacement) != (mesh.ufl_domain(),):
         raise ProblemError(
             "`shape` must be a displacement: a Function or an expression on the state's mesh."
         )

@@ -11,10 +11,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms.analysis import extract_arguments, extract_coefficients
+from ufl.algorithms import extract_arguments, extract_coefficients
 
+from pdeopt.backend.fenicsx.spaces import from_owned, given_name, reference_nodes
 from pdeopt.core.errors import ProblemError
-from pdeopt.fem.assembly import owned
 from pdeopt.fem.filters import FilterResidual
 from pdeopt.fem.functionals import Constraint, Expression, Pointwise
 from pdeopt.fem.shape import Shape
@@ -80,7 +80,7 @@ class SolutionFields:
             return name, function
 
         def name_of(function: fem.Function, default: str) -> str:
-            return default if function.name == "f" else function.name  # "f" is DOLFINx's default.
+            return default if given_name(function) is None else function.name
 
         functions = [c for c in system.controls.given if isinstance(c, fem.Function)]
         controls = dict(named(name_of(control, "control"), control) for control in functions)
@@ -93,9 +93,9 @@ class SolutionFields:
                 name = pointwise.name or f"constraint {number}"
                 inside = np.where(volumes[number] > 0, 1.0, np.nan)
                 value = system.outputs.split(constraint_values)[number]
-                values[number] = named(name, _function(pointwise.space, inside * value))
+                values[number] = named(name, from_owned(pointwise.space, inside * value))
                 density = multipliers[number] / (inside * volumes[number])
-                named(f"multiplier of {name}", _function(pointwise.space, density))
+                named(f"multiplier of {name}", from_owned(pointwise.space, density))
         if solid is not None and not isinstance(solid, fem.Function):
             _, solid = named("solid", _at_vertices(solid))
         filtered = {
@@ -132,7 +132,7 @@ def _unused(name: str, taken: Collection[str]) -> str:
 def _at_vertices(expression: Expression) -> fem.Function:
     space = fem.functionspace(mesh_of(expression), ("Lagrange", 1))
     function = fem.Function(space)
-    function.interpolate(fem.Expression(expression, space.element.interpolation_points))
+    function.interpolate(fem.Expression(expression, reference_nodes(space)))
     function.x.scatter_forward()
     return function
 
@@ -145,10 +145,3 @@ def mesh_of(solid: Expression) -> Mesh:
     if len(meshes) != 1 or extract_arguments(solid):
         raise ProblemError("`solid` must be a scalar Function, or an expression of Functions.")
     return meshes.pop()
-
-
-def _function(space: fem.FunctionSpace, values: Array) -> fem.Function:
-    function = fem.Function(space)
-    owned(function)[:] = values
-    function.x.scatter_forward()
-    return function

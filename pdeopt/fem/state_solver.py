@@ -7,15 +7,16 @@ from itertools import starmap
 
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 
-from pdeopt.backend.petsc import LinearSolveError, Options, UnsupportedError
+from pdeopt.backend.communicators import SMALL, SMALL_CAPACITY
+from pdeopt.backend.fenicsx.spaces import block_size, field_numbers, owned_size
+from pdeopt.backend.petsc.errors import LinearSolveError, UnsupportedError
+from pdeopt.backend.petsc.ksp import NullSpace, rigid_motions
+from pdeopt.backend.petsc.options import Options, is_factorization, linear_part
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import Counts
-from pdeopt.fem.assembly import field_numbers
 from pdeopt.fem.options import refusal
 from pdeopt.linalg.checked import CheckedSolver, Inverse, SingularError
-from pdeopt.linalg.communicators import SMALL, SMALL_CAPACITY, shared
 from pdeopt.linalg.layout import Array, Stack
 from pdeopt.linalg.self_adjoint import KnownSolutions
 from pdeopt.linalg.serial_lu import SerialLu
@@ -44,27 +45,31 @@ class JacobianSolver:
         self, layout: Stack, space: fem.FunctionSpace, options: Options, counts: Counts
     ) -> None:
         self._layout, self._space, self._counts = layout, space, counts
-        self._options = {k: v for k, v in options.items() if not k.startswith("snes_")}
+        self._options = linear_part(options)
         self._fields, _ = field_numbers(space)
         self._solver: CheckedSolver | None = None
         self._factored: SparseMatrix | None = None
         self._known: KnownSolutions | None = None
         self._lender: JacobianSolver | None = None
-        self._borrowers = self._number = 0
+        self._borrowers = self._scenario = 0
         # Where small factorizations are too many for MUMPS, SuperLU takes them.
-        self._may_be_serial, self._is_crowded = self.is_direct and layout.size <= SMALL, False
+        self._may_be_serial, self._is_one_of_many = self.is_direct and layout.size <= SMALL, False
         self._has_given_adjoint = False
 
     @property
     def is_direct(self) -> bool:
         """Whether the options leave the solves to a factorization."""
-        return self._options.get("pc_type", "lu") in ("lu", "cholesky")
+        return is_factorization(self._options)
 
     def borrow_from(self, lender: "JacobianSolver") -> None:
         """Become a further scenario of another, whose factors serve for the same matrix."""
-        lender._borrowers += 1
-        self._lender, self._number = lender, lender._borrowers
-        self._is_crowded = self._number >= _FEW_SCENARIOS
+        self._lender, self._scenario = lender, lender.add_scenario()
+        self._is_one_of_many = self._scenario >= _FEW_SCENARIOS
+
+    def add_scenario(self) -> int:
+        """Count one more scenario that borrows from this solver, and give its number."""
+        self._borrowers += 1
+        return self._borrowers
 
     def solve(
         self,
@@ -76,7 +81,7 @@ class JacobianSolver:
     ) -> Array:
         """Solve with a Jacobian or its transpose, unless the answer is known."""
         with self._diagnosed(jacobian):
-            solver = self._solver_for(jacobian, may_be_singular)
+            solver = self.solver_for(jacobian, may_be_singular)
             solution = self._known.find(rhs) if transposed and self._known else None
             if solution is None or not solver.accepts(rhs, solution):
                 self._counts.linear_solves += 1
@@ -89,18 +94,18 @@ class JacobianSolver:
     def cycle(self, jacobian: SparseMatrix, rhs: Array, *, transposed: bool = False) -> Array:
         """One pass of the preconditioner."""
         with self._diagnosed(jacobian):
-            return self._solver_for(jacobian).precondition(rhs, transposed=transposed)
+            return self.solver_for(jacobian).precondition(rhs, transposed=transposed)
 
-    def _solver_for(self, jacobian: SparseMatrix, may_be_singular: bool = False) -> CheckedSolver:
-        """The one at hand if the matrix has not changed."""
+    def solver_for(self, jacobian: SparseMatrix, may_be_singular: bool = False) -> CheckedSolver:
+        """A solver with factors of this Jacobian. It factors only if none has them already."""
         if self._may_be_serial and self._solver is not None and self._solver.was_released:
-            self._solver, self._is_crowded = None, True
-        if self._solver is not None and self._holds(jacobian):
+            self._solver, self._is_one_of_many = None, True
+        if self._solver is not None and self.has_factors_of(jacobian):
             self._factored = jacobian
             return self._solver
-        if self._lender and self._lender._holds(jacobian):
-            self._solver, borrowed = None, self._lender._solver_for(jacobian)
-            if not self._holds(jacobian):
+        if self._lender and self._lender.has_factors_of(jacobian):
+            self._solver, borrowed = None, self._lender.solver_for(jacobian)
+            if not self.has_factors_of(jacobian):
                 self._factored = None
                 self._known = KnownSolutions(jacobian) if borrowed.symmetric else None
             self._factored = jacobian
@@ -120,19 +125,20 @@ class JacobianSolver:
 
     def _inverses(self, symmetric: bool) -> Callable[[], Inverse]:
         layout, counted = self._layout, partial(_count, self._counts)
-        if self._may_be_serial and self._is_crowded:
-            return partial(SerialLu, layout, self._number % layout.comm.size, counted)
+        if self._may_be_serial and self._is_one_of_many:
+            return partial(SerialLu, layout, self._scenario % layout.comm.size, counted)
         return partial(
             SparseSolver,
             layout,
             symmetric=symmetric,
             options=self._options,
-            block_size=self._space.dofmap.index_map_bs,
-            near_null_space=None if self.is_direct else _rigid_motions(self._space),
+            block_size=block_size(self._space),
+            near_null_space=None if self.is_direct else _near_null_space(self._space),
             counted=counted,
         )
 
-    def _holds(self, jacobian: SparseMatrix) -> bool:
+    def has_factors_of(self, jacobian: SparseMatrix) -> bool:
+        """Whether the matrix last factored has the same entries as this one."""
         known = self._factored
         if known is None or known is jacobian:
             return known is jacobian
@@ -177,11 +183,10 @@ def _count(counts: Counts) -> None:
     counts.factorizations += 1
 
 
-def _rigid_motions(space: fem.FunctionSpace) -> PETSc.NullSpace | None:
-    """What multigrid needs to know of a displacement field."""
-    mesh, block = space.mesh, space.dofmap.index_map_bs
+def _near_null_space(space: fem.FunctionSpace) -> NullSpace | None:
+    """The rigid motions, which multigrid needs to know, if the state may be a displacement."""
+    mesh, block = space.mesh, block_size(space)
     if block == 1 or block != mesh.geometry.dim:
         return None
-    nodes = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :block]
-    coordinates = PETSc.Vec().createWithArray(nodes.flatten(), bsize=block, comm=shared(mesh.comm))
-    return PETSc.NullSpace().createRigidBody(coordinates)
+    nodes = space.tabulate_dof_coordinates()[: owned_size(space) // block, :block]
+    return rigid_motions(nodes, mesh.comm)

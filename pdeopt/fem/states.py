@@ -8,9 +8,11 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from pdeopt.backend.fenicsx.conditions import is_condition_on
+from pdeopt.backend.fenicsx.spaces import given_name
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.controls import same_space
-from pdeopt.fem.dirichlet import Dirichlet, is_condition_on
+from pdeopt.fem.dirichlet import Dirichlet
 from pdeopt.fem.functionals import require_rank
 
 
@@ -76,8 +78,8 @@ def options_of_each(given: Any, count: int) -> Sequence[Any]:
 def _label(functions: Sequence[fem.Function], number: int) -> str:
     if len(functions) == 1:
         return "the state"
-    name = functions[number].name
-    return f"state {number} of the list" if name == "f" else f"the state '{name}'"
+    name = given_name(functions[number])
+    return f"state {number} of the list" if name is None else f"the state '{name}'"
 
 
 def _check_residual(residual: Any, function: fem.Function, label: str, *, alone: bool) -> None:

@@ -12,28 +12,22 @@ from itertools import zip_longest
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
+from pdeopt.backend.fenicsx.spaces import array_of, owned, owned_size, sum_over_ranks
+from pdeopt.backend.fenicsx.symbolic import require_multilinear
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem import forms
-from pdeopt.fem.assembly import (
-    Compiler,
-    ScalarForm,
-    VectorForm,
-    array_of,
-    inputs_of,
-    is_among,
-    owned,
-    owned_size,
-)
+from pdeopt.fem.assembly import Compiler, ScalarForm, VectorForm
+from pdeopt.fem.changes import inputs_of, is_among
 from pdeopt.fem.controls import Controls
 from pdeopt.fem.functionals import Constraint, Integral, Pointwise
 from pdeopt.fem.limits import VaryingLimits
+from pdeopt.fem.not_finite import FiniteCheck
 from pdeopt.fem.partials import Objective, Rows, Unknown, gather_into
 from pdeopt.fem.roots import with_flat_roots
 from pdeopt.fem.shape import Shape
 from pdeopt.fem.states import State
-from pdeopt.fem.tracing import Tracer
 from pdeopt.linalg.layout import Array, Layout, Stack
 
 
@@ -70,7 +64,7 @@ class FormSystem:
         inner = {symbol: form for each in integrals for symbol, form in each.inner.items()}
         inner_values = {symbol: fem.Function(self._uniform) for symbol in inner}
         self._stand_ins = {**controls.stand_ins, **inner_values}
-        self._density = fem.Constant(self._mesh, 1.0)  # One over the volume: see `refresh`.
+        self._inverse_volume = fem.Constant(self._mesh, 1.0)  # See `refresh`.
         needs_volume = any(not isinstance(each.rest, float) or each.rest for each in integrals)
         self._volume = ScalarForm(1 * self._dx, compiler) if needs_volume else None
 
@@ -95,7 +89,7 @@ class FormSystem:
             f"the equation of {p.label}" if pdes[1:] else "the state equation" for p in pdes
         ]
         equations += [f"an Integral in {owners[symbol]}" for symbol in inner]
-        check = self._tracer().require_finite
+        check = self._finite_check().require_finite
 
         unmoved = shape.determined_by if shape else pdes
         residuals = [p.residual if p in unmoved else self._deformed(p.residual) for p in pdes]
@@ -115,7 +109,7 @@ class FormSystem:
         self.output_spaces, self.outputs = spaces, self._stack(spaces)
         self.is_scalar = [isinstance(quantity, Integral) for quantity in quantities]
         self._nodes = {
-            n: _Nodes(q, compiler, shape)
+            n: _NodalValues(q, compiler, shape)
             for n, q in enumerate(quantities)
             if isinstance(q, Pointwise)
         }
@@ -152,7 +146,7 @@ class FormSystem:
     def refresh(self) -> Array:
         """Measure the mesh as it is now. Returns the volume each entry of c stands for."""
         if self._volume is not None:
-            self._density.value = 1 / self.states.sum(self._volume())
+            self._inverse_volume.value = 1 / self.states.sum(self._volume())
         volumes = np.ones(self.outputs.owned)
         for number, nodes in self._nodes.items():
             volumes[self.outputs.slices[number]] = nodes.measure()
@@ -173,12 +167,12 @@ class FormSystem:
         with self._limits.finite():
             return sum((rows.finite_values() for rows in self.constraints), self.outputs.zeros())
 
-    def _tracer(self) -> Tracer:
+    def _finite_check(self) -> FiniteCheck:
         labels = [self.controls.label(n) for n in range(len(self.controls.given))]
         labels = [label[0].lower() + label[1:] for label in labels] + [p.label for p in self.pdes]
         functions = (unknown.function for unknown in self.unknowns)
         named = dict(zip_longest(functions, labels, fillvalue="the value of an Integral"))
-        return Tracer(self.states, named, self._density, self._compiler)
+        return FiniteCheck(self.states, named, self._inverse_volume, self._compiler)
 
     def _stack(self, spaces: Sequence[fem.FunctionSpace]) -> Stack:
         comm = self._mesh.comm
@@ -200,7 +194,8 @@ class FormSystem:
         prepared = forms.substituted(forms.with_fixed_quadrature(form), self._stand_ins)
         if prepared.empty():
             raise ProblemError(f"{what} is identically zero.")
-        forms.require_linear_in_test_function(prepared, what)
+        fault = "is not linear in the test function: each term needs it once, as a factor"
+        require_multilinear(prepared, ProblemError(f"{what} {fault}."))
         self._refuse_views(prepared, what)
         return prepared
 
@@ -224,7 +219,7 @@ class FormSystem:
         """A 0-form of the same value: the part outside any integral is spread over the mesh."""
         form = self._deformed(integral.form) if integral.form else ufl.Form([])
         if not isinstance(integral.rest, float) or integral.rest:
-            form += integral.rest * self._density * self._dx
+            form += integral.rest * self._inverse_volume * self._dx
         return self._prepared(form, "The objective or an Integral")
 
     def _as_row(self, integral: Integral) -> ufl.Form:
@@ -236,7 +231,7 @@ def _constraint_label(quantity: Integral | Pointwise, number: int) -> str:
     return f"the constraint '{name}'" if name else f"constraint {number}"
 
 
-class _Nodes:
+class _NodalValues:
     """Turns the values of an expression at a space's nodes into a 1-form."""
 
     def __init__(self, pointwise: Pointwise, compiler: Compiler, shape: Shape | None) -> None:
@@ -256,8 +251,7 @@ class _Nodes:
         """The volume around each owned node, which is zero outside the region."""
         function = self._inverse_volumes
         function.x.array[:] = self._volumes()
-        function.x.scatter_reverse(la.InsertMode.add)
-        function.x.scatter_forward()
+        sum_over_ranks(function)
         volumes = owned(function).copy()
         np.reciprocal(function.x.array, out=function.x.array, where=function.x.array != 0)
         return volumes

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import basix
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 
+from pdeopt.backend.fenicsx.meshes import coordinate_element, geometry_nodes, owned_cells
+from pdeopt.backend.fenicsx.spaces import cell_dofs, leaves, owned, reference_nodes, sum_over_ranks
 from pdeopt.core.tags import scrambled
-from pdeopt.fem.assembly import leaves, owned
 from pdeopt.linalg.layout import Array
 
 
@@ -22,23 +23,23 @@ def _tags(space: fem.FunctionSpace, seed: int) -> Array:
     function, mesh = fem.Function(space), space.mesh
     if space.ufl_element().is_real:
         return scrambled(np.arange(len(owned(function))), seed)
-    x, count = mesh.geometry.x, mesh.topology.index_map(mesh.topology.dim).size_local
+    x, cells = mesh.geometry.x, owned_cells(mesh)
     reach = max(mesh.comm.allgather(np.abs(x).max(initial=0.0)))
-    nodes = scrambled(seed, *np.round(x.T / reach * 2.0**36))[mesh.geometry.dofmaps[0][:count]]
-    geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    nodes = scrambled(seed, *np.round(x.T / reach * 2.0**36))[geometry_nodes(mesh)[cells]]
+    geometry = coordinate_element(mesh)
 
     for number, leaf in enumerate(leaves(space)):
-        dofs, size = leaf.dofmap.list[:count], leaf.dofmap.bs
+        dofs = cell_dofs(leaf, cells)
         places = np.arange(dofs.shape[1])
-        if _is_nodal(leaf) and len(points := leaf.element.interpolation_points) == len(places):
+        if _has_identity_map(leaf) and len(points := reference_nodes(leaf)) == len(places):
             shares = np.round(997 * geometry.tabulate(0, points)[0, :, :, 0])  # Never near a half.
             places = nodes @ shares.T
         tags = scrambled(nodes.sum(axis=1)[:, None], places, number)
-        for component in range(size):
-            np.add.at(function.x.array, size * dofs + component, scrambled(tags, component))
-    function.x.scatter_reverse(la.InsertMode.add)
+        for component in range(dofs.shape[2]):
+            np.add.at(function.x.array, dofs[..., component], scrambled(tags, component))
+    sum_over_ranks(function)
     return owned(function).copy()
 
 
-def _is_nodal(space: fem.FunctionSpace) -> bool:
+def _has_identity_map(space: fem.FunctionSpace) -> bool:
     return space.ufl_element().map_type == basix.MapType.identity

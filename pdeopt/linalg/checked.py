@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pdeopt.backend.petsc import LinearSolveError
+from pdeopt.backend.petsc.errors import LinearSolveError
 from pdeopt.linalg.equilibrate import equilibrate
 from pdeopt.linalg.layout import EPSILON, Array, Indices
 from pdeopt.linalg.residual import Residual, ResidualTest
@@ -14,7 +14,7 @@ from pdeopt.linalg.sparse import SparseMatrix
 _REFINEMENTS = 40
 _STALLED_EXCESS = 100.0  # What may be left once refinement gains nothing more.
 _FULL_TESTS = 3  # Exact factors must pass so many in a row before a checksum may stand in.
-_SUSPECT = 1e11  # A matrix that amplifies a load so much may be singular.
+_SUSPECT_AMPLIFICATION = 1e11  # A matrix that amplifies a load so much may be singular.
 
 
 class SingularError(LinearSolveError):
@@ -27,20 +27,20 @@ class Inverse(Protocol):
     Attributes:
         is_direct: Whether a solve is one fixed linear map, which is meant to be exact.
         may_transpose: Whether it claims to solve with the transpose too.
-        complaint: Why its last solve stopped early, if it did.
+        failure: Why its last solve stopped early, if it did.
         was_released: Whether it has ever lost its factors to make room for others.
     """
 
     is_direct: bool
     may_transpose: bool
-    complaint: str
+    failure: str
     was_released: bool
 
-    def take(self, matrix: SparseMatrix) -> None:
+    def set_up(self, matrix: SparseMatrix) -> None:
         """Factor a matrix, or set up its preconditioner."""
 
-    def attempt(self, rhs: Array, *, transposed: bool, tolerance: float | None = None) -> Array:
-        """A solution, perhaps a poor one. A tolerance replaces that of the options."""
+    def approximate(self, rhs: Array, *, transposed: bool, tolerance: float | None = None) -> Array:
+        """Give a solution, perhaps a poor one. A tolerance replaces that of the options."""
 
     def precondition(self, rhs: Array, *, transposed: bool) -> Array:
         """One pass of the preconditioner."""
@@ -78,17 +78,17 @@ class CheckedSolver:
         beside the setup of a Krylov method. So only its first matrix is tested at once, and the
         others when a solution gives cause.
         """
-        self._matrix, self._has_transpose, self._is_vetted = matrix, False, may_be_singular
+        self._matrix, self._has_transpose, self._is_known_regular = matrix, False, may_be_singular
         self._tests: dict[bool, ResidualTest] = {}
         self._passes = {False: 0, True: 0}
-        self._inverse.take(matrix)
+        self._inverse.set_up(matrix)
         if not may_be_singular and (self._inverse.is_direct or self._is_first):
             self._require_regular()
             self._is_first = False
 
     def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
         """Solve with the matrix or its transpose. A load that is not finite gives NaN."""
-        return self._by_either(self._refined, rhs, transposed)
+        return self._with_inverse(self._refined, rhs, transposed)
 
     @np.errstate(all="ignore")
     def accepts(self, rhs: Array, solution: Array) -> bool:
@@ -97,8 +97,10 @@ class CheckedSolver:
 
     def precondition(self, rhs: Array, *, transposed: bool = False) -> Array:
         """Apply the preconditioner, or its transpose, once."""
-        return self._by_either(
-            lambda inverse, rhs, _, turned: inverse.precondition(rhs, transposed=turned),
+        return self._with_inverse(
+            lambda inverse, rhs, _, by_transpose: inverse.precondition(
+                rhs, transposed=by_transpose
+            ),
             rhs,
             transposed,
         )
@@ -109,10 +111,14 @@ class CheckedSolver:
             self._tests[transposed] = ResidualTest(matrix, self._fields)
         return self._tests[transposed]
 
-    def _by_either(
+    def _with_inverse(
         self, action: Callable[[Inverse, Array, bool, bool], Array], rhs: Array, transposed: bool
     ) -> Array:
-        """The action learns whether the system is transposed, and whether the inverse must be."""
+        """Apply an action with the inverse that serves for the matrix, or for its transpose.
+
+        The action is told whether the system is transposed, and whether that inverse must do a
+        transposed solve. One that was set up for the transpose itself need not.
+        """
         if self.symmetric or not transposed:
             return action(self._inverse, rhs, False, False)
         if self._of_transpose is None:
@@ -123,14 +129,14 @@ class CheckedSolver:
             except LinearSolveError:
                 self._of_transpose = self._new_inverse()
         if not self._has_transpose:
-            self._of_transpose.take(self._matrix.T)
+            self._of_transpose.set_up(self._matrix.T)
             self._has_transpose = True
         return action(self._of_transpose, rhs, True, False)
 
     @np.errstate(all="ignore")
-    def _refined(self, inverse: Inverse, rhs: Array, transposed: bool, turned: bool) -> Array:
+    def _refined(self, inverse: Inverse, rhs: Array, transposed: bool, by_transpose: bool) -> Array:
         """Iterative refinement. It gives up after two steps that do not halve the residual."""
-        test, solution = self._test(transposed), inverse.attempt(rhs, transposed=turned)
+        test, solution = self._test(transposed), inverse.approximate(rhs, transposed=by_transpose)
         is_trusted = inverse.is_direct and self._passes[transposed] >= _FULL_TESTS
         if is_trusted and test.passes_checksum(rhs, solution):
             return solution
@@ -139,31 +145,33 @@ class CheckedSolver:
         if residual.excess == np.inf and not self._matrix.rows.finite(rhs):
             return np.full_like(rhs, np.nan)
 
-        best, least, stalls, complaint = solution, residual, 0, inverse.complaint
+        best, least, stalls, failure = solution, residual, 0, inverse.failure
         for _ in range(_REFINEMENTS):
             if not 1 < residual.excess < np.inf or stalls == 2:
                 break
             # A Krylov method measures by a norm of its own, so it is asked for more than is due.
             tolerance = 1e-12 if stalls else max(1e-2 / residual.excess, 1e-12)
-            step = inverse.attempt(residual.lagging, transposed=turned, tolerance=tolerance)
-            solution, complaint = solution + step, complaint or inverse.complaint
+            step = inverse.approximate(
+                residual.lagging, transposed=by_transpose, tolerance=tolerance
+            )
+            solution, failure = solution + step, failure or inverse.failure
             residual = test(rhs, solution, first)
             stalls = 0 if residual.excess <= least.excess / 2 else stalls + 1
             if residual.excess < least.excess:
                 best, least = solution, residual
         if least.excess > _STALLED_EXCESS:
-            raise LinearSolveError(complaint or _shortfall(least))
-        if least.amplification > _SUSPECT and not self._is_vetted:
+            raise LinearSolveError(failure or _shortfall(least))
+        if least.amplification > _SUSPECT_AMPLIFICATION and not self._is_known_regular:
             self._require_regular()
         return best
 
     def _require_regular(self) -> None:
-        self._is_vetted = True  # The test's own solves must not start it again.
+        self._is_known_regular = True  # The test's own solves must not start it again.
         try:
             if self._is_singular():
                 raise SingularError("the matrix is singular")
         except BaseException:
-            self._is_vetted = False
+            self._is_known_regular = False
             raise
 
     @np.errstate(all="ignore")
@@ -178,13 +186,13 @@ class CheckedSolver:
         def iterated(vector: Array, by_row: Array, by_column: Array) -> Array:
             load = vector / layout.norm(vector) / by_row
             if self._inverse.is_direct:  # Unchecked, as the options may have set null pivots aside.
-                return self._inverse.attempt(load, transposed=False) / by_column
+                return self._inverse.approximate(load, transposed=False) / by_column
             return self.solve(load) / by_column
 
         scales = equilibrate(matrix, within=8.0)
         vector = iterated(layout.noise(), *scales)
         # A random vector has a share of 1/√n in the null vector.
-        if layout.norm(vector) * np.sqrt(layout.size) < _SUSPECT:
+        if layout.norm(vector) * np.sqrt(layout.size) < _SUSPECT_AMPLIFICATION:
             return False
         by_row, by_column = equilibrate(matrix)
         vector = iterated(vector * scales[1] / by_column, by_row, by_column)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from pdeopt.backend.petsc import LinearSolveError
+from pdeopt.backend.petsc.errors import LinearSolveError
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.sparse import SparseMatrix
 from pdeopt.linalg.stopwatch import timed
@@ -22,14 +22,14 @@ class SerialLu:
     """
 
     is_direct = may_transpose = True
-    complaint, was_released = "", False
+    failure, was_released = "", False
 
     def __init__(self, layout: Layout, root: int, counted: Callable[[], None]) -> None:
         self._layout, self._root, self._counted = layout, root, counted
         self._factors: SuperLU | None = None
 
     @timed("factorizations")
-    def take(self, matrix: SparseMatrix) -> None:
+    def set_up(self, matrix: SparseMatrix) -> None:
         """Collect the matrix, and factor it."""
         self._counted()
         layout, self._factors = self._layout, None
@@ -52,7 +52,7 @@ class SerialLu:
             raise LinearSolveError("the factorization met a singular pivot")
 
     @timed("linear solves")
-    def attempt(self, rhs: Array, *, transposed: bool, tolerance: float | None = None) -> Array:
+    def approximate(self, rhs: Array, *, transposed: bool, tolerance: float | None = None) -> Array:
         """Solve with the matrix last factored, or with its transpose."""
         comm, shares = self._layout.comm, None
         parts = comm.gather(rhs, self._root)
@@ -67,4 +67,4 @@ class SerialLu:
 
     def precondition(self, rhs: Array, *, transposed: bool) -> Array:
         """Factors are their own preconditioner."""
-        return self.attempt(rhs, transposed=transposed)
+        return self.approximate(rhs, transposed=transposed)

@@ -6,11 +6,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from pdeopt.backend.fenicsx.spaces import array_of
 from pdeopt.composite.coupling.variables import controls_of, states_of
 from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.errors import together
 from pdeopt.core.own.problem import OwnProblem
-from pdeopt.fem.assembly import array_of
 from pdeopt.fem.compiled import label_of
 from pdeopt.fem.model import is_as_kept
 

@@ -17,8 +17,8 @@ from ffcx.codegeneration import jit as ffcx
 from problems import COMM, forms_of, heated, on_root, solve
 
 import pdeopt as po
-from pdeopt.backend import ffcx as cache
 from pdeopt.backend import locks
+from pdeopt.backend.fenicsx import cache
 from pdeopt.cli import main
 
 pytestmark = pytest.mark.usefixtures("without_pictures")

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from problems import COMM, function, largest, on_boundary, square
 
 import pdeopt as po
+from pdeopt.backend.fenicsx.assembly import LocalMatrix
 from pdeopt.fem.assembly import MatrixForm
 from pdeopt.fem.newton import Newton
 
@@ -145,7 +146,13 @@ def interrupt_in(code, line):
 
 @pytest.mark.parametrize(
     "place",
-    [Newton._evaluate, Newton._linearize, Newton.apply, MatrixForm.__call__.__wrapped__],
+    [
+        Newton.residual,
+        Newton.linearize,
+        Newton.step,
+        MatrixForm.__call__.__wrapped__,
+        LocalMatrix.assemble,
+    ],
     ids=lambda place: place.__name__,
 )
 def test_an_interrupt_is_raised_as_it_is_and_spoils_nothing(place):
@@ -153,7 +160,7 @@ def test_an_interrupt_is_raised_as_it_is_and_spoils_nothing(place):
     rf, tracer = po.ReducedFunctional(problem), sys.gettrace()
     x = rf.start
     expected = [rf.derivative(x)]
-    for line in range(3 if place.__name__ != "__call__" else 9):
+    for line in range(3 if place.__qualname__.startswith("Newton") else 9):
         rf.derivative(0 * x)
         sys.settrace(interrupt_in(place.__code__, line))
         try:

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from problems import COMM
 
-from pdeopt.backend.petsc import LinearSolveError
+from pdeopt.backend.petsc.errors import LinearSolveError
 from pdeopt.linalg.checked import CheckedSolver, SingularError
 from pdeopt.linalg.layout import Gather, Layout, Stack
 from pdeopt.linalg.residual import ResidualTest
@@ -37,15 +37,15 @@ class Faulty:
     """Dense factors, whose solutions are spoilt by a function of the solution."""
 
     is_direct = may_transpose = True
-    complaint, was_released = "", False
+    failure, was_released = "", False
 
     def __init__(self, spoil=lambda x: x, *, transposes=True):
         self.spoil, self._transposes, self.solves = spoil, transposes, 0
 
-    def take(self, matrix):
+    def set_up(self, matrix):
         self._dense = np.vstack(COMM.allgather(np.array([matrix @ e[MINE] for e in np.eye(N)]).T))
 
-    def attempt(self, rhs, *, transposed, tolerance=None):
+    def approximate(self, rhs, *, transposed, tolerance=None):
         self.solves += 1
         dense = self._dense.T if transposed and self._transposes else self._dense
         return self.spoil(np.linalg.solve(dense, np.concatenate(COMM.allgather(rhs))))[MINE]
@@ -155,16 +155,16 @@ def test_serial_factors_solve_a_distributed_system(transposed):
     dense, rhs = chain(np.arange(1.0, N + 1), drift=2.0), np.cos(np.arange(N))
     matrix = distributed(dense)
     factors = SerialLu(matrix.rows, COMM.size - 1, lambda: None)
-    factors.take(matrix)
+    factors.set_up(matrix)
     exact = np.linalg.solve(dense.T if transposed else dense, rhs)
-    assert factors.attempt(rhs[MINE], transposed=transposed) == pytest.approx(exact[MINE])
+    assert factors.approximate(rhs[MINE], transposed=transposed) == pytest.approx(exact[MINE])
 
 
 def test_more_solvers_may_live_than_mpi_has_communicators_for():
     matrix, solvers, rhs = distributed(np.eye(N)), [], np.ones(len(MINE))
     for number in range(1, 701):
         solvers.append(SparseSolver(matrix.rows, symmetric=True))
-        solvers[-1].take(matrix.scaled(number * rhs, rhs))
+        solvers[-1].set_up(matrix.scaled(number * rhs, rhs))
     assert solvers[0].negative_eigenvalues() == 0
     for number in (2, 350, 700):
         assert solvers[number - 1].solve(rhs) == pytest.approx(rhs / number)

@@ -7,14 +7,13 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem, geometry
 
+from pdeopt.backend.fenicsx.spaces import is_nodal, owned_size, with_ghosts
 from pdeopt.composite.coupling.discipline import Source
 from pdeopt.composite.coupling.transfer import End
 from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.own.problem import OwnProblem
-from pdeopt.fem.assembly import owned_size, with_ghosts
 from pdeopt.fem.compiled import CompiledForms
-from pdeopt.fem.functionals import has_nodes
 from pdeopt.linalg.layout import Array, Gather, Layout
 from pdeopt.linalg.sparse import SparseMatrix, Term
 
@@ -66,7 +65,7 @@ def state_end(problem: CompiledForms, state: fem.Function, label: str) -> tuple[
 def displaced_nodes(target: Any, what: str) -> Array:
     """The coordinates of a displacement's nodes, ghosts included."""
     space = target.function_space if isinstance(target, fem.Function) else None
-    if space is None or not has_nodes(space) or space.value_shape != (space.mesh.geometry.dim,):
+    if space is None or not is_nodal(space) or space.value_shape != (space.mesh.geometry.dim,):
         raise ProblemError(
             f"{what} needs a `transfer`, as its target is no displacement: a Lagrange Function "
             "with a component for each axis."

@@ -14,7 +14,7 @@ from pdeopt.composite.scenarios.expectation import Expectation, Scenario
 from pdeopt.core.compiled import CompiledProblem, NamedArrays
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.core.model import Model
-from pdeopt.fem.assembly import Watch, inputs_of, is_among
+from pdeopt.fem.changes import ChangeDetector, inputs_of, is_among
 from pdeopt.fem.compiled import CompiledForms
 from pdeopt.fem.model import FormModel
 from pdeopt.fem.solution import SolutionFields
@@ -155,7 +155,9 @@ class _ScenarioModel(Expectation):
     ) -> None:
         super().__init__(scenarios, problem.across)
         self._problem, self._first = problem, first
-        self._data = Watch([a for a in problem.forms.system.data() if not problem.table.sets(a)])
+        self._data = ChangeDetector(
+            [a for a in problem.forms.system.data() if not problem.table.sets(a)]
+        )
         self._data.changed()
 
     def keep(self, x: Array, u: Array | None) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pdeopt.backend.petsc import mumps
 from pdeopt.core.model import Hessian, HessianProduct, Linearization, Model
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.ingredients.kkt.reduced import ReducedKKT
@@ -128,10 +129,10 @@ class FullSpaceSolver:
 def _solver_for(layout: Stack) -> SparseSolver:
     """A solver whose ordering keeps u and ψ together: neither can be pivoted without the other."""
     controls, constraints, states, _ = layout.parts
-    options = {"mat_mumps_icntl_8": 0}  # The matrix comes scaled.
+    options = mumps.NO_SCALING  # The matrix comes scaled.
     if layout.any(controls.owned != constraints.owned):
         # Nested dissection leaves the two in one separator, where minimum degree parts them.
-        return SparseSolver(layout, symmetric=True, options=options | {"mat_mumps_icntl_7": 5})
+        return SparseSolver(layout, symmetric=True, options=options | mumps.NESTED_DISSECTION)
     # With a constraint for each control, all entries pair up, and the analysis is on the pairs.
     first, second = 2 * np.arange(controls.owned), 2 * (controls.owned + np.arange(states.owned))
     return SparseSolver(
@@ -139,7 +140,7 @@ def _solver_for(layout: Stack) -> SparseSolver:
         symmetric=True,
         block_size=2,
         positions=np.concatenate([first, first + 1, second, second + 1]),
-        options=options | {"mat_mumps_icntl_15": -2},
+        options=options | mumps.ANALYSIS_IN_PAIRS,
     )
 
 

@@ -4,12 +4,15 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.io.utils import cell_perm_vtk
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+
+from pdeopt.backend.fenicsx.mesh_input import vtk_order
+from pdeopt.backend.fenicsx.meshes import coordinate_element, owned_cells
+from pdeopt.backend.fenicsx.spaces import block_size, cell_nodes
 
 type Values = NDArray[np.float64]
 
@@ -46,11 +49,11 @@ def parts(name: str, function: fem.Function) -> Iterator[tuple[str, fem.Function
         yield name, function.collapse() if len(space.component()) else function
 
 
-def sample(mesh: dolfinx.mesh.Mesh, fields: Mapping[str, fem.Function]) -> Grid:
+def sample(mesh: Mesh, fields: Mapping[str, fem.Function]) -> Grid:
     """Put functions, none of them mixed, on the simplest grid that suits them all. Collective."""
     nodal = {name: f for name, f in fields.items() if not _is_cellwise(f.function_space)}
     elements = [f.function_space.ufl_element() for f in nodal.values()]
-    degree = max([mesh.geometry.cmaps[0].degree, *(e.embedded_superdegree for e in elements)])
+    degree = max([coordinate_element(mesh).degree, *(e.embedded_superdegree for e in elements)])
     # To show a jump, each cell needs points of its own.
     jumps = any(e.sobolev_space not in (ufl.H1, ufl.H2) for e in elements)
     element = basix.ufl.element(
@@ -63,26 +66,26 @@ def sample(mesh: dolfinx.mesh.Mesh, fields: Mapping[str, fem.Function]) -> Grid:
     )
     space = fem.functionspace(mesh, element)
 
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, element.dim))
-    used, cells = np.unique(space.dofmap.list[:owned, order], return_inverse=True)
+    owned, shape = len(owned_cells(mesh)), mesh.basix_cell().name
+    order = np.argsort(vtk_order(shape, element.dim))
+    used, cells = np.unique(cell_nodes(space)[:owned, order], return_inverse=True)
     return Grid(
         points=space.tabulate_dof_coordinates()[used],
         cells=cells.reshape(owned, element.dim),
-        cell_type=_VTK_TYPES[mesh.topology.cell_name()][degree > 1],
+        cell_type=_VTK_TYPES[shape][degree > 1],
         point_data={name: _in_3d(_at_nodes(f, space)[used], f) for name, f in nodal.items()},
         cell_data={n: _in_3d(_in_cells(f)[:owned], f) for n, f in fields.items() if n not in nodal},
     )
 
 
 def _is_cellwise(space: fem.FunctionSpace) -> bool:
-    return space.ufl_element().is_quadrature or space.dofmap.dof_layout.num_dofs == 1
+    return space.ufl_element().is_quadrature or cell_nodes(space).shape[1] == 1
 
 
 def _in_cells(function: fem.Function) -> Values:
     """The mean of each cell's values, of which only a quadrature element has several."""
-    dofmap = function.function_space.dofmap
-    values = function.x.array.reshape(-1, dofmap.bs)[dofmap.list]
+    space = function.function_space
+    values = function.x.array.reshape(-1, block_size(space))[cell_nodes(space)]
     known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
         return values.sum(axis=1, where=known) / known.sum(axis=1)

@@ -15,10 +15,19 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import fem, la
-from dolfinx.mesh import CellType, Mesh, exterior_facet_indices
+from dolfinx import fem
+from dolfinx.mesh import CellType, Mesh
 from numpy.typing import NDArray
 
+from pdeopt.backend.fenicsx.meshes import (
+    boundary_facets,
+    cell_coordinates,
+    cell_entities,
+    local_count,
+    owned_cells,
+    sum_at_vertices,
+)
+from pdeopt.backend.fenicsx.spaces import basis_values, cell_nodes
 from pdeopt.core.errors import ProblemError, on_root, together
 from pdeopt.io.whole_file import replacing
 from pdeopt.linalg.collect import collected
@@ -96,22 +105,17 @@ def _check(path: object, density: fem.Function, level: object) -> None:
 def _excess(density: fem.Function, level: float) -> NDArray[np.float64]:
     """The density less the level at each vertex, ghosts included."""
     space = density.function_space
-    comm, topology = space.mesh.comm, space.mesh.topology
-    owned = topology.index_map(3).size_local
+    mesh, comm, owned = space.mesh, space.mesh.comm, owned_cells(space.mesh)
     density.x.scatter_forward()
-    coefficients = density.x.array[space.dofmap.list[:owned]]
+    coefficients = density.x.array[cell_nodes(space)[owned]]
     if not comm.allreduce(bool(np.isfinite(coefficients).all()), MPI.LAND):
         raise ProblemError("`density` has values that are NaN or infinite.")
-    element = space.element.basix_element
-    basis = element.tabulate(0, basix.geometry(element.cell_type))[0, :, :, 0]
+    basis = basis_values(space, basix.geometry(mesh.basix_cell()))
 
-    vertices = _connected(space.mesh, 0)[:owned].ravel()
-    sums = la.vector(topology.index_map(0), 2)
-    total, count = sums.array.reshape(-1, 2).T
-    total[:] = np.bincount(vertices, (coefficients @ basis.T).ravel(), len(total))
-    count[:] = np.bincount(vertices, minlength=len(count))
-    sums.scatter_reverse(la.InsertMode.add)
-    sums.scatter_forward()
+    vertices, local = cell_entities(mesh, 0)[owned].ravel(), local_count(mesh, 0)
+    total = np.bincount(vertices, (coefficients @ basis.T).ravel(), local)
+    count = np.bincount(vertices, minlength=local)
+    total, count = sum_at_vertices(mesh, np.column_stack([total, count])).T
     values = total / count
 
     # Rounding, which varies with the partition, must not decide about a plateau at the level.
@@ -126,28 +130,20 @@ def _excess(density: fem.Function, level: float) -> NDArray[np.float64]:
     return values - lowered
 
 
-def _connected(mesh: Mesh, dimension: int) -> NDArray[np.int32]:
-    """The vertices or the facets of each cell."""
-    mesh.topology.create_connectivity(3, dimension)
-    count = len(basix.topology(mesh.basix_cell())[dimension])
-    return mesh.topology.connectivity(3, dimension).array.reshape(-1, count)
-
-
 def _simplices(mesh: Mesh, excess: NDArray[np.float64]) -> tuple[Corners, Corners]:
     """The right-handed tetrahedra that the level may cut, and the domain's outward triangles."""
-    vertices = _connected(mesh, 0)
+    vertices = cell_entities(mesh, 0)
     width = vertices.shape[1]
 
     def corners(cells: NDArray[np.intp]) -> Corners:
-        points = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :width]]
+        points = cell_coordinates(mesh, cells)[:, :width]
         return np.dstack([points, excess[vertices[cells]]])
 
-    is_solid = excess[vertices[: mesh.topology.index_map(3).size_local]] >= 0
+    is_solid = excess[vertices[owned_cells(mesh)]] >= 0
     cut = corners(np.flatnonzero(is_solid.any(axis=1) & ~is_solid.all(axis=1)))
     tetrahedra = _tetrahedra(cut)
 
-    mesh.topology.create_connectivity(2, 3)
-    cells, sides = np.nonzero(np.isin(_connected(mesh, 2), exterior_facet_indices(mesh.topology)))
+    cells, sides = np.nonzero(np.isin(cell_entities(mesh, 2), boundary_facets(mesh)))
     outer = corners(cells)
     facets = outer[np.arange(len(outer))[:, None], _FACETS[width][sides]]
     facets = np.where(_is_left_handed(outer)[:, None, None], facets[:, ::-1], facets)

@@ -6,14 +6,20 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem
 
+from pdeopt.backend.fenicsx.mesh_input import disconnected_mesh
+from pdeopt.backend.fenicsx.meshes import (
+    cell_coordinates,
+    coordinate_element,
+    input_cell_numbers,
+    owned_cells,
+)
+from pdeopt.backend.fenicsx.search import nearest_cells
+from pdeopt.backend.fenicsx.spaces import cell_nodes, leaves
 from pdeopt.core.errors import ProblemError, on_root, together
-from pdeopt.fem.assembly import leaves
 from pdeopt.io.folder.archive import DamagedError, read_archive, write_archive
 from pdeopt.linalg.collect import collected
 from pdeopt.linalg.layout import Array
@@ -65,14 +71,14 @@ def read_design(folder: Path, parts: Sequence[Any], comm: MPI.Comm) -> None:
 def _described(function: fem.Function) -> dict[str, Any]:
     """On rank 0 of its mesh: each cell's nodes, and the values at the nodes of a DG element."""
     domain, degree = function.function_space.mesh, function.ufl_element().embedded_superdegree
-    cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+    cells = owned_cells(domain)
     points = basix.ufl.element("DG", domain.basix_cell(), degree).basix_element.points
     values = fem.Expression(function, points, domain.comm).eval(domain, cells)
-    nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells], : domain.geometry.dim]
+    nodes = cell_coordinates(domain, cells)
     values = values.reshape(len(cells), len(points), int(np.prod(function.ufl_shape)))
     nodes, values = collected(domain.comm, nodes), collected(domain.comm, values)
-    element = domain.ufl_domain().ufl_coordinate_element()
-    kind = domain.basix_cell().name, element.degree, element.basix_element.lagrange_variant.name
+    element = coordinate_element(domain)
+    kind = domain.basix_cell().name, element.degree, element.lagrange_variant.name
     return {"geometry": kind, "degree": degree, "nodes": nodes, "values": values}
 
 
@@ -101,24 +107,16 @@ def _fitted(part: Any, stored: dict[str, Any]) -> Array:
 
 def _rebuilt(stored: dict[str, Any]) -> fem.Function:
     """The stored Function, whole on this rank, on cells that share no node."""
-    (cell, order, variant), nodes, values = stored["geometry"], stored["nodes"], stored["values"]
-    count, each, dim = nodes.shape
-    element = basix.ufl.element(
-        "Lagrange", cell, order, basix.LagrangeVariant[variant], shape=(dim,)
-    )
-    cells = np.arange(count * each).reshape(count, each)
-    domain = mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), nodes.reshape(-1, dim))
+    domain, values = disconnected_mesh(stored["nodes"], *stored["geometry"]), stored["values"]
     space = fem.functionspace(domain, ("DG", stored["degree"], values.shape[2:]))
     function = fem.Function(space)
     by_node = function.x.array.reshape(-1, values.shape[2])
-    by_node[space.dofmap.list] = values[domain.topology.original_cell_index]
+    by_node[cell_nodes(space)] = values[input_cell_numbers(domain)]
     return function
 
 
 def _evaluated(function: fem.Function, points: Array) -> Array:
     """In the nearest cell: along a curved boundary, a finer mesh has nodes outside a coarser."""
-    domain, points = function.function_space.mesh, np.ascontiguousarray(points)
-    dim, count = domain.topology.dim, len(domain.topology.original_cell_index)
-    middles = geometry.create_midpoint_tree(domain, dim, np.arange(count, dtype=np.int32))
-    cells = geometry.compute_closest_entity(geometry.bb_tree(domain, dim), middles, domain, points)
+    points = np.ascontiguousarray(points)
+    cells = nearest_cells(function.function_space.mesh, points)
     return np.reshape(function.eval(points, cells), (len(points), function.ufl_shape[0]))

@@ -37,10 +37,3 @@ def _note(number: int, _: FrameType | None) -> None:
     if _arrivals[-1] - _arrivals[0] > _ECHO:
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
-
-
-def default_sigterm() -> None:
-    """Let SIGTERM end the process quietly. PETSc's handler reports it as a crash."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if is_main and signal.getsignal(signal.SIGTERM) in (signal.SIG_DFL, None):
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -9,19 +9,17 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import basix
-import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
+from pdeopt.backend.fenicsx.mesh_input import INDEX_LIMIT
 from pdeopt.core.errors import ProblemError
 from pdeopt.io.mesh.geometry import flattened, near, unjoined
 from pdeopt.io.mesh.part import Group
 
 type Indices = NDArray[np.int64]
 type Points = NDArray[np.float64]
-type Ordering = Callable[[dolfinx.mesh.CellType, int], Sequence[int]]
-
-_INDEX_LIMIT = 2**31  # DOLFINx indexes each rank's arrays with 32 bits
+type Ordering = Callable[[str, int], Sequence[int]]
 
 
 class Kind(NamedTuple):
@@ -144,7 +142,7 @@ def assemble(contents: Contents, gdim: int | None = None) -> MeshData:
 
     # The nodes that a serendipity cell lacks come last in every order.
     full = max(k for k in KINDS.values() if (k.shape, k.degree) == (kind.shape, kind.degree))
-    order = contents.ordering(dolfinx.mesh.to_type(kind.shape), full.size)[: kind.size]
+    order = contents.ordering(kind.shape, full.size)[: kind.size]
     cells = renumbered[cells[:, order]]
     _check_cells(x, cells)
     seams = unjoined(x, cells[:, : kind.corners], kind.topology[-2], _boundary(x, kind, cells))
@@ -152,7 +150,7 @@ def assemble(contents: Contents, gdim: int | None = None) -> MeshData:
         x, cells = _completed(x, kind, cells)
     if kind.degree > 1:
         _check_curved(x, full, cells)
-    if max(cells.size, 3 * len(x)) >= _INDEX_LIMIT:
+    if max(cells.size, 3 * len(x)) >= INDEX_LIMIT:
         raise ProblemError(
             f"its {len(cells):,} cells are too many for the 32-bit indices of one rank. "
             "Read a coarser mesh, and refine it with dolfinx.mesh.refine."

@@ -10,9 +10,9 @@ from collections import defaultdict
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_gmsh
 from numpy.typing import NDArray
 
+from pdeopt.backend.fenicsx.mesh_input import gmsh_order
 from pdeopt.core.errors import ProblemError
 from pdeopt.io.mesh import text as mesh_text
 from pdeopt.io.mesh.data import (
@@ -69,7 +69,7 @@ def parse(data: bytes) -> Contents:
         raise ProblemError("it is partitioned. Save it whole: it is partitioned as it is read.")
 
     labels, x, blocks = (_version_4 if version == 4.1 else _version_2)(sections, encoding)
-    return Contents(labels, x, blocks, _names(sections.get("PhysicalNames", b"")), cell_perm_gmsh)
+    return Contents(labels, x, blocks, _names(sections.get("PhysicalNames", b"")), gmsh_order)
 
 
 def _header(body: bytes) -> tuple[float, _Encoding]:

@@ -2,17 +2,20 @@
 
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import chain, count
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dolfinx
 import numpy as np
 import ufl
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import NDArray
 
+from pdeopt.backend.fenicsx.mesh_input import OverlappingTags
+from pdeopt.backend.fenicsx.meshes import boundary_facets, interior_facets, local_count, owned_cells
+from pdeopt.backend.fenicsx.symbolic import MeasureCopy
 from pdeopt.core.errors import ProblemError
 
 type Entities = NDArray[np.int32]
@@ -39,7 +42,7 @@ class Part:
     """
 
     def __init__(
-        self, mesh: dolfinx.mesh.Mesh, members: Mapping[Group, Entities], names: Mapping[Group, str]
+        self, mesh: Mesh, members: Mapping[Group, Entities], names: Mapping[Group, str]
     ) -> None:
         self.mesh = mesh
         self._dim = dim = mesh.topology.dim
@@ -50,31 +53,26 @@ class Part:
         self._empty = {_canonical(name) for g, name in names.items() if g not in self._members}
         self.groups = {name: group for group, name in self._names.items()}
 
-        mesh.topology.create_connectivity(dim - 1, dim)
         self._ids: dict[Group, int] = {}  # What a form calls each group.
         self.cell_tags = self._tag(dim, "cell_tags")
         self.facet_tags = self._tag(dim - 1, "facet_tags")
         self._counts = {
-            "cell": self._count(self.cell_tags, np.arange(_owned(mesh, dim))),
-            "exterior_facet": self._count(
-                self.facet_tags, outer := dolfinx.mesh.exterior_facet_indices(mesh.topology)
-            ),
-            "interior_facet": self._count(
-                self.facet_tags, np.delete(np.arange(_owned(mesh, dim - 1)), outer)
-            ),
+            "cell": self._count(self.cell_tags, owned_cells(mesh)),
+            "exterior_facet": self._count(self.facet_tags, boundary_facets(mesh)),
+            "interior_facet": self._count(self.facet_tags, interior_facets(mesh)),
         }
 
     def dx(self, group: str | int | None = None) -> ufl.Measure:
         """The measure of a group of cells, or of all cells."""
-        return _Measure(self, ufl.Measure("dx", self.mesh, subdomain_data=self.cell_tags))(group)
+        return self._measure("dx", self.cell_tags)(group)
 
     def ds(self, group: str | int | None = None) -> ufl.Measure:
         """The measure of a group of boundary facets, or of the whole boundary."""
-        return _Measure(self, ufl.Measure("ds", self.mesh, subdomain_data=self.facet_tags))(group)
+        return self._measure("ds", self.facet_tags)(group)
 
     def dS(self, group: str | int | None = None) -> ufl.Measure:
         """The measure of a group of interior facets, or of all of them."""
-        return _Measure(self, ufl.Measure("dS", self.mesh, subdomain_data=self.facet_tags))(group)
+        return self._measure("dS", self.facet_tags)(group)
 
     def cells(self, group: str | int) -> Entities:
         """This rank's cells in a group, ghosts included."""
@@ -88,8 +86,13 @@ class Part:
         """This rank's entities in a group of any dimension, such as a point support."""
         return self._members[self._find(group, dim)].copy()
 
-    def _subdomain_id(self, key: str | int, integral_type: str) -> int:
+    def _measure(self, name: str, tags: MeshTags) -> ufl.Measure:
+        return _Measure(ufl.Measure(name, self.mesh, subdomain_data=tags), self._subdomain_id)
+
+    def _subdomain_id(self, key: Any, integral_type: str) -> int | str:
         """The number for a measure to cover a group, or an overlap. It never covers nothing."""
+        if key == "everywhere" and key not in self.groups:
+            return "everywhere"
         counts = self._counts[integral_type]
         dim = self._dim - (integral_type != "cell")
         number = int(key) if key in counts else self._ids[self._find(key, dim)]
@@ -109,12 +112,12 @@ class Part:
             )
         return number
 
-    def _count(self, tags: dolfinx.mesh.MeshTags, among: NDArray[np.integer]) -> dict[int, int]:
+    def _count(self, tags: MeshTags, among: NDArray[np.integer]) -> dict[int, int]:
         """For each number that the tags know, how many of these entities it finds on all ranks."""
-        comm, entities = self.mesh.comm, self.mesh.topology.index_map(tags.dim)
+        comm = self.mesh.comm
         ids = [number for group, number in self._ids.items() if group.dim == tags.dim]
         numbers = sorted(set(ids).union(*comm.allgather(np.unique(tags.values).tolist())))
-        is_among = np.zeros(entities.size_local + entities.num_ghosts, dtype=bool)
+        is_among = np.zeros(local_count(self.mesh, tags.dim), dtype=bool)
         is_among[among] = True
         counts = comm.allreduce(np.array([is_among[tags.find(number)].sum() for number in numbers]))
         return dict(zip(numbers, counts.tolist(), strict=True))
@@ -145,16 +148,15 @@ class Part:
         nouns = {0: "points", 1: "edges"} | {self._dim - 1: "facets", self._dim: "cells"}
         return nouns.get(dim, f"dimension {dim}")
 
-    def _tag(self, dim: int, name: str) -> dolfinx.mesh.MeshTags:
+    def _tag(self, dim: int, name: str) -> MeshTags:
         """Tag the entities of one dimension, with a new number for each overlap of groups.
 
         A form takes one set of tags for all its integrals, so groups cannot each have their own.
         """
         groups = [group for group in self._members if group.dim == dim]
-        entities = self.mesh.topology.index_map(dim)
         # Each group splits the classes that it meets; class 0 is in no group.
         classes: list[tuple[Group, ...]] = [()]
-        class_of = np.zeros(entities.size_local + entities.num_ghosts, dtype=np.intp)
+        class_of = np.zeros(local_count(self.mesh, dim), dtype=np.intp)
         for group in groups:
             before = class_of[self._members[group]]
             met = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(before))))
@@ -168,39 +170,18 @@ class Part:
         self._ids |= {group: group.tag if group.tag >= 0 else next(spare) for group in groups}
         values = [0, *(self._ids[c[0]] if len(c) == 1 else next(spare) for c in classes[1:])]
         tagged = np.flatnonzero(class_of).astype(np.int32)
-        tags = dolfinx.mesh.meshtags(
-            self.mesh, dim, tagged, np.array(values, np.int32)[class_of[tagged]]
-        )
+        tags = meshtags(self.mesh, dim, tagged, np.array(values, np.int32)[class_of[tagged]])
         tags.name = name
         members = {n: self._members[g] for g in groups for n in (g.tag, self._ids[g])}
-        return _GroupTags(tags, members)
+        return OverlappingTags(tags, members)
 
 
-class _GroupTags(dolfinx.mesh.MeshTags):
-    """Tags that find all of a group, whatever it overlaps. DOLFINx's forms ask through `find`."""
-
-    def __init__(self, tags: dolfinx.mesh.MeshTags, members: Mapping[int, Entities]) -> None:
-        self.__dict__.update(vars(tags))
-        self._members = members
-
-    def find(self, value: int) -> Entities:
-        """This rank's entities in the group of this number, or else those with this value."""
-        return self._members[value].copy() if value in self._members else super().find(value)
-
-
-class _Measure(ufl.Measure):
+class _Measure(MeasureCopy):
     """A measure that checks the groups to which a call narrows it, as in `ds(12)`."""
 
-    def __init__(self, part: Part, measure: ufl.Measure) -> None:
-        super().__init__(
-            measure.integral_type(),
-            measure.ufl_domain(),
-            measure.subdomain_id(),
-            measure.metadata(),
-            measure.subdomain_data(),
-            measure.intersect_measures() or None,
-        )
-        self._part = part
+    def __init__(self, measure: ufl.Measure, number_of: Callable[[Any, str], int | str]) -> None:
+        super().__init__(measure)
+        self._number_of = number_of
 
     def __call__(self, subdomain_id: Any = None, *arguments: Any, **options: Any) -> ufl.Measure:
         """As for any measure, but a group may also be given by its name."""
@@ -208,19 +189,10 @@ class _Measure(ufl.Measure):
         if options.get("subdomain_data", tags) is not tags:
             return super().__call__(subdomain_id, *arguments, **options)
         if isinstance(subdomain_id, tuple):
-            subdomain_id = tuple(map(self._number, subdomain_id))
+            subdomain_id = tuple(self._number_of(key, self.integral_type()) for key in subdomain_id)
         elif isinstance(subdomain_id, str | Real):
-            subdomain_id = self._number(subdomain_id)
-        return _Measure(self._part, super().__call__(subdomain_id, *arguments, **options))
-
-    def _number(self, key: Any) -> int | str:
-        if key == "everywhere" and key not in self._part.groups:
-            return "everywhere"
-        return self._part._subdomain_id(key, self.integral_type())
-
-
-def _owned(mesh: dolfinx.mesh.Mesh, dim: int) -> int:
-    return int(mesh.topology.index_map(dim).size_local)
+            subdomain_id = self._number_of(subdomain_id, self.integral_type())
+        return _Measure(super().__call__(subdomain_id, *arguments, **options), self._number_of)
 
 
 def _canonical(name: str) -> str:

@@ -8,11 +8,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
-import dolfinx
 import numpy as np
-import ufl
+from dolfinx.mesh import Mesh
 
+from pdeopt.backend.fenicsx.mesh_input import distributed_mesh, tags_by_vertices
 from pdeopt.core.errors import ProblemError, located, together
 from pdeopt.io.mesh import msh, xdmf
 from pdeopt.io.mesh.data import Contents, MeshData, Tagged, assemble, positions
@@ -60,7 +59,7 @@ def read_mesh(
     for warning in data.warnings:
         warnings.warn(f"In {path}, {warning}", stacklevel=2)
 
-    mesh = _distribute(comm, data)
+    mesh = distributed_mesh(comm, data.x, data.cells, data.kind.shape, data.kind.degree)
     members: dict[Group, Entities] = {}
     for dim, tagged in data.tagged.items():
         members |= _locate(mesh, dim, tagged)
@@ -122,22 +121,9 @@ def _with_facets(body: Contents, facets: Contents) -> Contents:
     )
 
 
-def _distribute(comm: MPI.Comm, data: MeshData) -> dolfinx.mesh.Mesh:
-    kind, gdim = data.kind, data.x.shape[1]
-    element = basix.ufl.element(
-        "Lagrange", kind.shape, kind.degree, basix.LagrangeVariant.equispaced, shape=(gdim,)
-    )
-    links = 2 if gdim == kind.dim else None  # shells and trusses may branch
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, links)
-    return dolfinx.mesh.create_mesh(comm, data.cells, ufl.Mesh(element), data.x, partitioner, links)
-
-
-def _locate(mesh: dolfinx.mesh.Mesh, dim: int, tagged: Tagged) -> dict[Group, Entities]:
+def _locate(mesh: Mesh, dim: int, tagged: Tagged) -> dict[Group, Entities]:
     """This rank's indices of the entities in each group."""
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    vertices, values = dolfinx.io.distribute_entity_data(mesh, dim, tagged.corners, tagged.class_of)
-    entities = dolfinx.graph.adjacencylist(vertices)
-    tags = dolfinx.mesh.meshtags_from_entities(mesh, dim, entities, values)
+    tags = tags_by_vertices(mesh, dim, tagged.corners, tagged.class_of)
     found = {value: tags.indices[at] for value, at in positions(tags.values).items()}
     none = np.empty(0, np.int32)
     return {

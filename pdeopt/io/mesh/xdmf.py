@@ -15,9 +15,9 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
+from pdeopt.backend.fenicsx.mesh_input import vtk_order
 from pdeopt.core.errors import ProblemError
 from pdeopt.io.mesh import text as mesh_text
 from pdeopt.io.mesh.data import (
@@ -105,7 +105,7 @@ def read(path: Path) -> Contents:
         labels |= dict.fromkeys(tags.groups, tags.label)
         names |= dict.fromkeys(tags.groups, tags.label) if len(tags.groups) == 1 else {}
         blocks += tags.blocks
-    return Contents(np.arange(len(x)), x, blocks, names, cell_perm_vtk, tuple(warnings))
+    return Contents(np.arange(len(x)), x, blocks, names, vtk_order, tuple(warnings))
 
 
 def _chosen(found: list[_TagSet], warnings: list[str]) -> list[_TagSet]:

@@ -249,7 +249,7 @@ def test_unusable_cells_are_named(shared_tmp_path, elements, cause):
 @pytest.mark.parallel
 def test_a_mesh_too_large_for_rank_0(shared_tmp_path, monkeypatch):
     path = save(shared_tmp_path / "block.msh")
-    monkeypatch.setattr(mesh_data, "_INDEX_LIMIT", 50)
+    monkeypatch.setattr(mesh_data, "INDEX_LIMIT", 50)
     with pytest.raises(ProblemError, match="too many for the 32-bit indices"):
         read_mesh(path)
     monkeypatch.setattr(msh, "parse", lambda data: np.empty(2**60, np.uint8))

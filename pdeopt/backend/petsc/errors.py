@@ -1,19 +1,17 @@
-"""Calling PETSc: how options go in, and how errors come out."""
+"""How PETSc's failures reach the caller."""
 
-import itertools
 import re
-from collections.abc import Iterator, Mapping
+import signal
+import threading
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from petsc4py import PETSc
-
-type Options = Mapping[str, object]
 
 _OUT_OF_MEMORY = 55
 # The codes in petscerror.h for a zero pivot, a NaN, divergence and a library's own failure.
 _NUMERICAL = (71, 72, 76, 77, 81, 82, 91, 99)
 _TRACE = re.compile(r"\(\) at |^See http")
-_prefixes = (f"pdeopt{number}_" for number in itertools.count())
 
 
 class LinearSolveError(ArithmeticError):
@@ -49,21 +47,13 @@ def calling_petsc(*solvers: PETSc.Object) -> Iterator[None]:
         raise kind(f'PETSc reports "{text}"') from error
 
 
-@contextmanager
-def options_for(target: PETSc.Object, options: Options) -> Iterator[None]:
-    """Put options in PETSc's database for one object, and only while they are read."""
-    if not target.getOptionsPrefix():
-        target.setOptionsPrefix(next(_prefixes))
-    database = PETSc.Options(target.getOptionsPrefix())
-    try:
-        for name, value in options.items():
-            database[name] = value
-        yield
-    finally:
-        for name in options:
-            del database[name]
-
-
 def reason_name(reasons: type, code: int) -> str:
     """PETSc's name for a reason to stop."""
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+def default_sigterm() -> None:
+    """Let SIGTERM end the process quietly. PETSc's handler reports it as a crash."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if is_main and signal.getsignal(signal.SIGTERM) in (signal.SIG_DFL, None):
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -17,9 +17,6 @@ from functools import wraps
 from pathlib import Path
 from typing import Any
 
-import ufl
-from dolfinx import fem
-from dolfinx.mesh import EntityMap
 from ffcx.codegeneration import jit
 
 from pdeopt.backend.locks import LockedError, lock
@@ -33,11 +30,6 @@ _only_looks = ContextVar("only_looks", default=False)
 
 class _AbsentError(Exception):
     """The cache lacks the module of this name."""
-
-
-def compiled(form: ufl.Form, entity_maps: Sequence[EntityMap]) -> fem.Form:
-    """Compile a form. Collective."""
-    return fem.form(form, entity_maps=entity_maps)
 
 
 def _cached_module(name: str, objects: Sequence[str], cache: Path, timeout: int) -> Any:

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from pdeopt.backend.fenicsx.meshes import cell_coordinates, cell_count, mesh_of_domain, owned_cells
+from pdeopt.backend.fenicsx.spaces import array_of, cell_dofs, given_name, sum_over_ranks
 from pdeopt.core.errors import SINGULAR_OPERATIONS, NotFiniteError
-from pdeopt.fem.assembly import Compiler, VectorForm, array_of
+from pdeopt.fem.assembly import Compiler, VectorForm
 from pdeopt.fem.partials import Unknown
 from pdeopt.linalg.layout import Array, Indices, Layout
 
@@ -19,13 +21,13 @@ _ORDERS = "{}", "the derivative of {}", "the second derivative of {}"
 _HUGE = 1e308
 
 
-class Tracer:
+class FiniteCheck:
     """Checks the forms of one problem, at the Functions' present values. Collective.
 
     Args:
         layout: Any that the problem's ranks share.
         labels: What a message calls each unknown Function.
-        spreader: The factor that marks a term which only spreads a number over the mesh.
+        inverse_volume: The factor that marks a term which only spreads a number over the mesh.
         compiler: Compiles one more form for each that fails.
     """
 
@@ -33,11 +35,11 @@ class Tracer:
         self,
         layout: Layout,
         labels: Mapping[fem.Function, str],
-        spreader: fem.Constant,
+        inverse_volume: fem.Constant,
         compiler: Compiler,
     ) -> None:
         self._layout, self._labels = layout, labels
-        self._spreader, self._compiler = spreader, compiler
+        self._inverse_volume, self._compiler = inverse_volume, compiler
         self._by_cell: dict[ufl.Form, list[tuple[fem.Function, VectorForm]]] = {}
 
     def require_finite(
@@ -63,21 +65,20 @@ class Tracer:
         if by:
             what += " by " + " and ".join(dict.fromkeys(self._labels[u.function] for u in by))
         place, mesh, cells = self._place(form, [*by, state] if state else by)
-        remedy = self._spoilt_input(form, mesh, cells) or f"look for {SINGULAR_OPERATIONS}"
+        remedy = self._input_at_fault(form, mesh, cells) or f"look for {SINGULAR_OPERATIONS}"
         raise NotFiniteError(f"{what} is NaN or infinite{place}; {remedy}")
 
     def _place(
         self, form: ufl.Form, arguments: Sequence[Unknown]
     ) -> tuple[str, Mesh | None, Indices]:
-        """In words, and as this rank's cells of a mesh."""
+        """Where the form is not finite: in words, and as this rank's cells of a mesh."""
         if form not in self._by_cell:
             self._by_cell[form] = self._cellwise(form)
         for shares, assemble in self._by_cell[form]:
             mesh = shares.function_space.mesh
             shares.x.array[:] = assemble()
-            shares.x.scatter_reverse(la.InsertMode.add)
-            shares.x.scatter_forward()
-            cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+            sum_over_ranks(shares)
+            cells = owned_cells(mesh)
             cells = cells[_in_cells(shares, shares.x.array != 0, cells).any(axis=1)]
             for unknown in arguments:  # A cell does no harm if conditions fix all its values.
                 if _lies_on(unknown.function, mesh):
@@ -85,7 +86,7 @@ class Tracer:
                     cells = cells[_in_cells(unknown.function, is_free, cells).any(axis=1)]
             if self._layout.any(len(cells) > 0):
                 return _described(mesh, cells), mesh, cells
-        is_outside = self._spreader in form.constants()
+        is_outside = self._inverse_volume in form.constants()
         return ", outside the integrands" * is_outside, None, np.zeros(0, int)
 
     def _cellwise(self, form: ufl.Form) -> list[tuple[fem.Function, VectorForm]]:
@@ -96,7 +97,7 @@ class Tracer:
         zeros = {each: fem.Function(each.ufl_function_space()) for each in form.arguments()}
         parts = []
         for domain, at_vertices in product(form.ufl_domains(), (False, True)):
-            mesh = Mesh(domain.ufl_cargo(), domain)
+            mesh = mesh_of_domain(domain)
             space = fem.functionspace(mesh, ("Lagrange", 1) if at_vertices else ("DG", 0))
             test = ufl.TestFunction(space)
             terms = [
@@ -107,13 +108,13 @@ class Tracer:
                 for term in form.integrals()
                 if term.ufl_domain() is domain
                 and (term.integral_type() == "vertex") == at_vertices
-                and self._spreader not in ufl.Form([term]).constants()
+                and self._inverse_volume not in ufl.Form([term]).constants()
             ]
             if terms:
                 parts.append((fem.Function(space), VectorForm(ufl.Form(terms), self._compiler)))
         return parts
 
-    def _spoilt_input(self, form: ufl.Form, mesh: Mesh | None, cells: Indices) -> str | None:
+    def _input_at_fault(self, form: ufl.Form, mesh: Mesh | None, cells: Indices) -> str | None:
         for datum in (*form.constants(), *form.coefficients()):
             values, is_function = array_of(datum), isinstance(datum, fem.Function)
             if is_function and mesh and _lies_on(datum, mesh):
@@ -123,8 +124,8 @@ class Tracer:
             if is_function and datum in self._labels:
                 return f"{self._labels[datum]}, or a boundary value of it, is not finite there"
             kind = "Function" if is_function else "Constant"
-            name = getattr(datum, "name", "f")  # "f" is DOLFINx's default.
-            culprit = f"a {kind}" if name == "f" else f"the {kind} '{name}'"
+            name = given_name(datum)
+            culprit = f"a {kind}" if name is None else f"the {kind} '{name}'"
             return f"{culprit} in it holds such a value, so give that finite ones"
         return None
 
@@ -135,19 +136,14 @@ def _lies_on(function: fem.Function, mesh: Mesh) -> bool:
 
 def _in_cells(function: fem.Function, values: NDArray[Any], cells: Indices) -> NDArray[Any]:
     """A row for each cell, from values at the Function's local degrees of freedom."""
-    dofmap = function.function_space.dofmap
-    dofs = dofmap.bs * dofmap.list[cells][..., None] + np.arange(dofmap.bs)
-    return values[dofs.reshape(len(cells), dofmap.list.shape[1] * dofmap.bs)]
+    dofs = cell_dofs(function.function_space, cells)
+    return values[dofs.reshape(len(cells), dofs.shape[1] * dofs.shape[2])]
 
 
 def _described(mesh: Mesh, cells: Indices) -> str:
-    """The same words on any number of ranks."""
-    comm, geometry = mesh.comm, mesh.geometry
-    count, total = (
-        comm.allreduce(len(cells)),
-        mesh.topology.index_map(mesh.topology.dim).size_global,
-    )
-    corners = geometry.x[geometry.dofmaps[0][cells], : geometry.dim]
+    """Say where some cells are, in the same words on any number of ranks."""
+    comm, corners = mesh.comm, cell_coordinates(mesh, cells)
+    count, total = comm.allreduce(len(cells)), cell_count(mesh)
     midpoints = np.sort(corners, axis=1).mean(axis=1).tolist()
     first = min(filter(None, comm.allgather(min(midpoints, default=None))))
     point = ", ".join(f"{coordinate:.6g}" for coordinate in first)

@@ -1,0 +1,1 @@
+"""All that is peculiar to this version of DOLFINx, Basix, FFCx and UFL."""
