@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pdeopt.composite.coupling.discipline import Discipline, Link
-from pdeopt.composite.coupling.network import Block
+from pdeopt.composite.coupling.network import DesignBlock
 from pdeopt.core.box import Box
 from pdeopt.core.errors import ProblemError
 from pdeopt.linalg.copies import Assembly, Copies
@@ -15,17 +15,20 @@ from pdeopt.linalg.metric import Metric
 from pdeopt.linalg.sparse import SparseMatrix
 
 
-def free_block(holders: Sequence[tuple[Discipline, Indices]]) -> Block:
-    """Entries of a control that no coupling sets. They meet each holder's bounds. Collective."""
-    boxes = [(each.model.bounds, entries) for each, entries in holders]
-    (first, entries), start = boxes[0], holders[0][0].model.start[holders[0][1]]
+def control_block(controls: Sequence[tuple[Discipline, Indices]]) -> DesignBlock:
+    """Entries of a control that no coupling sets. Collective.
+
+    Several disciplines may share them, and the bounds of all then apply.
+    """
+    boxes = [(each.model.bounds, entries) for each, entries in controls]
+    (first, entries), start = boxes[0], controls[0][0].model.start[controls[0][1]]
     layout = Layout(first.layout.comm, len(entries))
-    # A holder fixes the entries that have no effect on it, but they may have one on another.
+    # A discipline fixes the entries that have no effect on it, but they may have one on another.
     free = np.array([box.is_free[at] for box, at in boxes])
-    counts = free | ~free.any(axis=0)
-    lower = np.max(np.where(counts, [box.lower[at] for box, at in boxes], -np.inf), axis=0)
-    upper = np.min(np.where(counts, [box.upper[at] for box, at in boxes], np.inf), axis=0)
-    weights = np.sum(counts * [box.metric.weights[at] for box, at in boxes], axis=0)
+    applies = free | ~free.any(axis=0)
+    lower = np.max(np.where(applies, [box.lower[at] for box, at in boxes], -np.inf), axis=0)
+    upper = np.min(np.where(applies, [box.upper[at] for box, at in boxes], np.inf), axis=0)
+    weights = np.sum(applies * [box.metric.weights[at] for box, at in boxes], axis=0)
 
     matrix = None
     if layout.size and not first.metric.is_diagonal and not layout.any(free != free[0]):
@@ -35,11 +38,11 @@ def free_block(holders: Sequence[tuple[Discipline, Indices]]) -> Block:
         matrix, weights = Assembly(part, part)([first.metric.matrix]), first.metric.weights[entries]
     fields = None if first.fields is None else first.fields[entries]
     box = Box(lower, upper, Metric(layout, weights, matrix), fields)
-    box.check(f"bounds on a control of the discipline '{holders[0][0].name}'")
-    return Block(start, box, holders=holders)
+    box.check(f"bounds on a control of the discipline '{controls[0][0].name}'")
+    return DesignBlock(start, box, controls=controls)
 
 
-def parameter_block(values: Array, box: Box, links: Sequence[Link]) -> Block:
+def parameter_block(values: Array, box: Box, links: Sequence[Link]) -> DesignBlock:
     """Parameters, measured by what they do to their targets. Collective.
 
     The steps are then those of the underlying field, however many the parameters are.
@@ -49,8 +52,8 @@ def parameter_block(values: Array, box: Box, links: Sequence[Link]) -> Block:
         metric, columns, masses = link.target.model.bounds.metric, [], []
         for unit in np.eye(len(values)):
             change = metric.layout.zeros()
-            change[link.entries] = link.acts * (link.transfer @ unit)
-            columns.append(link.transfer.T @ (link.acts * (metric @ change)[link.entries]))
+            change[link.entries] = link.is_used * (link.transfer @ unit)
+            columns.append(link.transfer.T @ (link.is_used * (metric @ change)[link.entries]))
             masses.append(link.transfer.T @ (metric.weights * change)[link.entries])
         lumped = np.abs(masses).sum(axis=1)
         gram += np.array(columns) / (lumped.sum() or 1.0)
@@ -60,9 +63,9 @@ def parameter_block(values: Array, box: Box, links: Sequence[Link]) -> Block:
             f"No parameter has an effect on the discipline '{links[0].target.name}'. Check the "
             "`transfer`, or that the box of a FreeForm holds nodes at which its target acts."
         )
-    idle = np.where(weights > 0, 0.0, 1 / len(values))
-    gram += np.diag(1e-3 * weights + idle)  # The parameters may not be independent.
+    unused = np.where(weights > 0, 0.0, 1 / len(values))
+    gram += np.diag(1e-3 * weights + unused)  # The parameters may not be independent.
     is_diagonal = np.count_nonzero(gram) == len(values)
     matrix = None if is_diagonal else SparseMatrix.from_serial(gram, layout, layout)
-    metric = Metric(layout, np.diag(gram) if is_diagonal else weights + idle, matrix)
-    return Block(values, replace(box, metric=metric), links=links)
+    metric = Metric(layout, np.diag(gram) if is_diagonal else weights + unused, matrix)
+    return DesignBlock(values, replace(box, metric=metric), links=links)

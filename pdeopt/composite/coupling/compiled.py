@@ -69,7 +69,7 @@ class CompiledCoupled(CompiledProblem):
         for each in self._network.disciplines:
             if isinstance(forms := parts[each.name], CompiledForms) and not each.is_replicated:
                 fields.append(forms.fields(multipliers[each.name]))
-                layout, is_input = forms.controls.layout, each.received.numbers >= 0
+                layout, is_input = forms.controls.layout, each.inputs.numbers >= 0
                 pairs = zip(forms.controls.given, layout.slices, strict=True)
                 inputs += [control for control, part in pairs if layout.any(is_input[part])]
         return SolutionFields.merged(fields, besides=inputs) if fields else None

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pdeopt.composite.coupling.discipline import Discipline
-from pdeopt.composite.coupling.network import Network, total
+from pdeopt.composite.coupling.network import Network
+from pdeopt.composite.coupling.subvectors import assemble
 from pdeopt.core.box import Box
 from pdeopt.core.equations import Equation
 from pdeopt.core.model import HessianProduct, Linearization, Model, WholeEquation
@@ -25,9 +26,9 @@ class Idf(Model):
     def __init__(self, network: Network) -> None:
         self.network, self.counts = network, network.counts
         couplings, zeros = network.couplings, network.couplings.layout.zeros()
-        self.start = np.concatenate([network.start, network.first_couplings()])
-        self.bounds, _ = network.joined([network.design, couplings])
-        self.limits, _ = network.joined(
+        self.start = np.concatenate([network.start, network.initial_couplings()])
+        self.bounds, _ = network.concatenate([network.design, couplings])
+        self.limits, _ = network.concatenate(
             [network.limits, Box(zeros, zeros, couplings.metric, couplings.fields)]
         )
         if couplings.layout.size:
@@ -40,7 +41,7 @@ class Idf(Model):
             [None] * len(network.disciplines) if guess is None else network.split_states(guess)
         )
         parts = list(map(Discipline.solve_state, network.disciplines, self.controls(x), guesses))
-        network.tally()
+        network.update_counts()
         return network.join_states(parts)
 
     def objective(self, x: Array, u: Array) -> float:
@@ -48,15 +49,17 @@ class Idf(Model):
         return float(sum(self._each(lambda each: each.model.objective, x, u)))
 
     def residual(self, x: Array, u: Array) -> Array:
-        """The disciplines' own, end to end."""
+        """The disciplines' own, concatenated."""
         return self.network.join_states(self._each(lambda each: each.model.residual, x, u))
 
     def constraints(self, x: Array, u: Array) -> Array:
         """The disciplines' own, and E − y."""
         network = self.network
-        sent = map(Discipline.sends, network.disciplines, self.controls(x), network.split_states(u))
-        own = total(network.constraints, self._each(lambda each: each.model.constraints, x, u))
-        return np.concatenate([own, sum(sent) - self.split(x)[1]])
+        responses = map(
+            Discipline.response, network.disciplines, self.controls(x), network.split_states(u)
+        )
+        own = assemble(network.constraints, self._each(lambda each: each.model.constraints, x, u))
+        return np.concatenate([own, sum(responses) - self.split(x)[1]])
 
     def linearize(self, x: Array, u: Array) -> Linearization:
         """The disciplines' derivatives, through the chain rule."""
@@ -75,7 +78,7 @@ class Idf(Model):
         return [WholeEquation(self, self.network.state_layout)]
 
     def state_space(self) -> Box:
-        """The disciplines' own, end to end."""
+        """The disciplines' own, concatenated."""
         return self.network.state_space()
 
     def tags(self, seed: int) -> Tags:
@@ -85,9 +88,9 @@ class Idf(Model):
             self.solve_state(self.bounds.project(self.start), None)
         tags = [each.model.tags(seed).salted(n) for n, each in enumerate(disciplines)]
         x, u, c = zip(*tags, strict=True)
-        design = total([each.design for each in disciplines], x) + network.parameter_tags(seed)
-        y = total([each.received for each in disciplines], x)
-        own = total(network.constraints, c)
+        design = assemble([each.design for each in disciplines], x) + network.parameter_tags(seed)
+        y = assemble([each.inputs for each in disciplines], x)
+        own = assemble(network.constraints, c)
         return Tags(np.append(design, y), network.join_states(u), np.append(own, scrambled(y)))
 
     def keep(self, x: Array, u: Array | None) -> None:
@@ -104,7 +107,7 @@ class Idf(Model):
             return
         states = self.network.split_states(u)
         for each, state in zip(disciplines, states, strict=True):
-            outputs = each.outputs(controls[each], state)
+            outputs = each.transferred(controls[each], state)
             for (_, link), values in zip(each.links, outputs, strict=True):
                 controls[link.target][link.entries] = values
         for each, state in zip(disciplines, states, strict=True):
@@ -114,8 +117,8 @@ class Idf(Model):
         """By discipline, without those of the couplings."""
         network, own = self.network, values[: self.network.limits.layout.owned]
         return {
-            each.name: each.model.per_constraint(view.get(own))
-            for each, view in zip(network.disciplines, network.constraints, strict=True)
+            each.name: each.model.per_constraint(part.restrict(own))
+            for each, part in zip(network.disciplines, network.constraints, strict=True)
         }
 
     def data_changed(self) -> bool:
@@ -198,20 +201,20 @@ class Derivatives:
         )
 
     def _constraints(self, dz: Array, du: Array) -> Array:
-        network, own, sent = self._network, [], -self._model.split(dz)[1]
+        network, own, mismatch = self._network, [], -self._model.split(dz)[1]
         changes = zip(self._changes(dz), network.split_states(du), strict=True)
         for (each, first), (control, state) in zip(self.parts, changes, strict=True):
             with each.named():
                 own.append(first.constraints_x @ control + first.constraints_u @ state)
-            sent = sent + each.sends_change(control, state)
-        return np.concatenate([total(network.constraints, own), sent])
+            mismatch = mismatch + each.response_change(control, state)
+        return np.concatenate([assemble(network.constraints, own), mismatch])
 
     def _constraints_transposed(self, dual: Array) -> Sequence[tuple[Array, Array]]:
         network, pulled = self._network, []
         own, coupling = np.split(dual, [network.limits.layout.owned])
-        for (each, first), view in zip(self.parts, network.constraints, strict=True):
-            by_x, by_u = each.pull_back_sent(coupling, len(first.objective_u))
-            mine = view.get(own)
+        for (each, first), part in zip(self.parts, network.constraints, strict=True):
+            by_x, by_u = each.pull_back_response(coupling, len(first.objective_u))
+            mine = part.restrict(own)
             with each.named():
                 pulled.append(
                     (by_x + first.constraints_x.T @ mine, by_u + first.constraints_u.T @ mine)
@@ -222,7 +225,7 @@ class Derivatives:
         """The couplings are affine, and add nothing."""
         network, own = self._network, multipliers[: self._network.limits.layout.owned]
         seconds = self._named(
-            lambda first, its_adjoint, view: first.hessian(weight, its_adjoint, view.get(own)),
+            lambda first, its_adjoint, part: first.hessian(weight, its_adjoint, part.restrict(own)),
             [first for _, first in self.parts],
             network.split_states(adjoint),
             network.constraints,
@@ -255,7 +258,7 @@ class Derivatives:
         def solve(solves: Sequence[Callable[[Array], Array]], rhs: Array) -> Array:
             parts = map(solved_by, network.disciplines, solves, network.split_states(rhs))
             solution = network.join_states(list(parts))
-            network.tally()
+            network.update_counts()
             return solution
 
         forward, backward = zip(*pairs, strict=True)

@@ -1,4 +1,4 @@
-"""Fixed points of a sweep over the disciplines, in the coupling variables alone."""
+"""Block Jacobi and block Gauss-Seidel iterations, in the coupling variables alone."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,10 +10,10 @@ from pdeopt.core.errors import StateSolveError
 from pdeopt.linalg.layout import Apply, Array, Mask
 
 SOLVERS = ("newton", "gauss-seidel", "jacobi")
-NOISY = 1e-8  # A change below this that no longer shrinks is rounding error.
-_PATIENCE = 300
+ROUNDING = 1e-8  # A change below this that no longer shrinks is rounding error.
+_MOST_STAGNANT_SWEEPS = 300
 _MOST_SWEEPS = 20_000
-_EXPLOSION = 1e8
+_DIVERGENCE = 1e8  # Growth of the change by this factor.
 
 
 @dataclass(frozen=True)
@@ -22,17 +22,17 @@ class Sweep:
 
     Attributes:
         steps: For each, those entries and a function from y to a vector that holds them.
-        is_simultaneous: Whether all see the old y, as for Jacobi, or each the newest.
+        is_jacobi: Whether all see the old y. In a Gauss-Seidel sweep each sees the newest.
     """
 
     steps: Sequence[tuple[Mask, Apply]]
-    is_simultaneous: bool
+    is_jacobi: bool
 
     def __call__(self, y: Array) -> Array:
         """One pass. Collective."""
         new = y
         for entries, step in self.steps:
-            new = np.where(entries, step(y if self.is_simultaneous else new), new)
+            new = np.where(entries, step(y if self.is_jacobi else new), new)
         return new
 
 
@@ -56,7 +56,7 @@ class CouplingNorm:
     def failure(self, change: Array, how: str, solver: str) -> StateSolveError:
         """The error that blames the discipline whose values change the most."""
         network, change = self._network, np.nan_to_num(change, nan=1e100).clip(-1e100, 1e100)
-        worst = max(network.disciplines, key=lambda each: self(each.sent.held * change))
+        worst = max(network.disciplines, key=lambda each: self(each.responses.mask * change))
         advice = "" if solver == "newton" else ', though solver="newton" may succeed'
         return StateSolveError(
             f"the coupled solve {how}: the values that the discipline '{worst.name}' sends "
@@ -72,8 +72,8 @@ def fixed_point(
     Gauss-Seidel sweeps are relaxed as in Irons and Tuck, "A version of the Aitken accelerator for
     computer iteration".
     """
-    solver = "jacobi" if sweep.is_simultaneous else "gauss-seidel"
-    relaxation, last, least, idle = 1.0, None, np.inf, 0
+    solver = "jacobi" if sweep.is_jacobi else "gauss-seidel"
+    relaxation, last, least, stagnant = 1.0, None, np.inf, 0
     for count in range(_MOST_SWEEPS):
         change = (new := sweep(y)) - y
         if count < len(sweep.steps):  # By then, something has reached every discipline.
@@ -82,13 +82,13 @@ def fixed_point(
         length, size = norm(change), norm(new)
         if length <= tolerance * max(size, tolerance * first):
             return new
-        idle = 0 if length < least else idle + 1
+        stagnant = 0 if length < least else stagnant + 1
         least = min(least, length)
-        if idle > 10 and length <= NOISY * size:
+        if stagnant > 10 and length <= ROUNDING * size:
             return new
-        if not length < _EXPLOSION * least or idle > _PATIENCE:
+        if not length < _DIVERGENCE * least or stagnant > _MOST_STAGNANT_SWEEPS:
             raise norm.failure(change, "diverges", solver)
-        if last is not None and not sweep.is_simultaneous:
+        if last is not None and not sweep.is_jacobi:
             growth = change - last
             relaxation *= -norm.inner(last, growth) / (norm.inner(growth, growth) or np.inf)
             relaxation = relaxation if abs(relaxation) > 1e-6 else 1.0

@@ -1,4 +1,4 @@
-"""A Problem's controls and states as the ends of couplings."""
+"""A Problem's controls and states as the sources and targets of couplings."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +8,8 @@ import scipy.sparse
 from dolfinx import fem, geometry
 
 from pdeopt.backend.fenicsx.spaces import is_nodal, owned_size, with_ghosts
-from pdeopt.composite.coupling.discipline import Source
-from pdeopt.composite.coupling.transfer import End
+from pdeopt.composite.coupling.discipline import StateOutput
+from pdeopt.composite.coupling.transfer import Variable
 from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.own.problem import OwnProblem
@@ -33,33 +33,38 @@ def states_of(problem: CompiledProblem) -> Sequence[Any]:
     return problem.states if isinstance(problem, CompiledForms) else ()
 
 
-def control_end(problem: CompiledForms, control: Any, label: str) -> End:
+def control_variable(problem: CompiledForms, control: Any, label: str) -> Variable:
     """One of the controls."""
     layout = problem.controls.layout
     number = next(n for n, each in enumerate(controls_of(problem)) if each is control)
     entries, part = np.arange(layout.owned)[layout.slices[number]], layout.parts[number]
     if isinstance(control, fem.Constant):
-        extent, shown = part.size, part.indices
+        length, positions = part.size, part.indices
     else:
-        extent, shown = len(control.x.array), np.arange(part.owned)
-    return End(label, entries, extent, shown, layout.comm.size > 1, problem.is_used[entries])
+        length, positions = len(control.x.array), np.arange(part.owned)
+    return Variable(
+        label, entries, length, positions, layout.comm.size > 1, problem.is_used[entries]
+    )
 
 
-def state_end(problem: CompiledForms, state: fem.Function, label: str) -> tuple[End, Source]:
+def state_variable(
+    problem: CompiledForms, state: fem.Function, label: str
+) -> tuple[Variable, StateOutput]:
     """One of the states. Its values under Dirichlet conditions are not in u. Collective."""
     system = problem.system
     number = next(n for n, pde in enumerate(system.pdes) if pde.function is state)
     entries = np.arange(system.states.owned)[system.states.slices[number]]
     controlled, is_fixed = system.controlled[entries], system.is_fixed[entries]
     is_given, dirichlet = is_fixed & (controlled < 0), system.pdes[number].dirichlet
-    source = Source(
+    output = StateOutput(
         entries,
         ~is_given,
         Gather(system.controls.layout, controlled),
         lambda: np.where(is_given, dirichlet.values(), 0.0),
     )
-    shown, is_shared_out = np.arange(len(entries)), system.states.comm.size > 1
-    return End(label, entries, len(state.x.array), shown, is_shared_out, shown >= 0), source
+    positions, is_distributed = np.arange(len(entries)), system.states.comm.size > 1
+    length, is_used = len(state.x.array), np.full(len(entries), True)
+    return Variable(label, entries, length, positions, is_distributed, is_used), output
 
 
 def displaced_nodes(target: Any, what: str) -> Array:
@@ -73,31 +78,33 @@ def displaced_nodes(target: Any, what: str) -> Array:
     return space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
 
 
-def interpolation(source: fem.Function, target: fem.Function, end: End, what: str) -> SparseMatrix:
+def interpolation(
+    source: fem.Function, target: fem.Function, variable: Variable, what: str
+) -> SparseMatrix:
     """The values of one Function at the nodes of another, on any mesh. Collective.
 
-    Only the nodes that act are looked for. The rank whose cells are nearest holds a node's row.
+    Only the used nodes are looked for. The rank whose cells are nearest holds a node's row.
     """
-    start, goal = source.function_space, target.function_space
-    block, mesh = start.dofmap.index_map_bs, start.mesh
-    is_nodal = all(
+    domain, codomain = source.function_space, target.function_space
+    block, mesh = domain.dofmap.index_map_bs, domain.mesh
+    is_lagrange = all(
         space.ufl_element().family_name in ("P", "Lagrange", "Q")
         and not space.ufl_element().is_mixed
-        for space in (start, goal)
+        for space in (domain, codomain)
     )
     if (
-        not is_nodal
+        not is_lagrange
         or source.ufl_shape != target.ufl_shape
-        or mesh.comm.size != goal.mesh.comm.size
+        or mesh.comm.size != codomain.mesh.comm.size
     ):
         raise ProblemError(
             f"{what} has mismatched spaces. Without a `transfer`, both must be Lagrange or DG "
             "spaces of one shape, on meshes that the same ranks share."
         )
     comm = mesh.comm
-    rows, columns = Layout(comm, owned_size(goal)), Layout(comm, owned_size(start))
-    wanted = np.flatnonzero(end.acts[::block])
-    points = np.concatenate(comm.allgather(goal.tabulate_dof_coordinates()[wanted]))
+    rows, columns = Layout(comm, owned_size(codomain)), Layout(comm, owned_size(domain))
+    wanted = np.flatnonzero(variable.is_used[::block])
+    points = np.concatenate(comm.allgather(codomain.tabulate_dof_coordinates()[wanted]))
     firsts = np.concatenate(comm.allgather(rows.indices[block * wanted]))
 
     cells, gaps = _nearest_cells(mesh, points)
@@ -110,18 +117,18 @@ def interpolation(source: fem.Function, target: fem.Function, end: End, what: st
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]][..., : mesh.geometry.dim]
     pairs = zip(points[:, None, : mesh.geometry.dim], corners, strict=True)
     local = [mesh.geometry.cmaps[0].pull_back(point, cell) for point, cell in pairs]
-    values = start.element.basix_element.tabulate(0, np.reshape(local, (-1, mesh.topology.dim)))[
+    values = domain.element.basix_element.tabulate(0, np.reshape(local, (-1, mesh.topology.dim)))[
         0, :, :, 0
     ]
     values[abs(values) < 1e-12] = 0.0  # Rounding must not make a constant node look coupled.
-    nodes = start.dofmap.list[cells]
+    nodes = domain.dofmap.list[cells]
     places = np.repeat(np.arange(len(cells)), nodes.shape[1]), nodes.ravel()
     shape = len(cells), len(source.x.array) // block
     scalar = scipy.sparse.csr_array((values.ravel(), places), shape)
     term = Term(
         Gather(rows, (firsts[:, None] + np.arange(block)).ravel()),
         scipy.sparse.kron(scalar, scipy.sparse.eye_array(block), "csr"),
-        Gather(columns, with_ghosts(start, columns.indices).astype(np.int64)),
+        Gather(columns, with_ghosts(domain, columns.indices).astype(np.int64)),
     )
     return SparseMatrix(rows, columns, [term])
 

@@ -11,23 +11,24 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from pdeopt.composite.coupling.blocks import free_block, parameter_block
-from pdeopt.composite.coupling.discipline import Discipline, Link, Source
-from pdeopt.composite.coupling.network import Block, Network
+from pdeopt.composite.coupling.blocks import control_block, parameter_block
+from pdeopt.composite.coupling.discipline import Discipline, Link, StateOutput
+from pdeopt.composite.coupling.network import DesignBlock, Network
 from pdeopt.composite.coupling.parameters import FreeForm, Parameters, box_of
-from pdeopt.composite.coupling.transfer import End, checked_offset, checked_transfer, is_matrix
+from pdeopt.composite.coupling.transfer import Variable, checked_offset, checked_transfer, is_matrix
 from pdeopt.composite.coupling.variables import (
     Part,
-    control_end,
+    control_variable,
     controls_of,
     displaced_nodes,
     interpolation,
-    state_end,
+    state_variable,
     states_of,
 )
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.fem.compiled import CompiledForms
 from pdeopt.fem.controls import same_space
+from pdeopt.linalg.layout import Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Coupling:
 
 
 class Wiring:
-    """Makes a fresh Model of each discipline, and links them. Collective."""
+    """Makes a fresh Model of each discipline, and connects them. Collective."""
 
     def __init__(self, given: Mapping[str, Part], couplings: Sequence[Coupling]) -> None:
         self._given, models = given, {name: each.model() for name, each in given.items()}
@@ -66,15 +67,15 @@ class Wiring:
                 raise ProblemError(f"The discipline '{name}' must run on one rank, or on all.")
         self._refuse_hidden_couplings()
         self._is_set = {name: np.zeros(len(model.start), bool) for name, model in models.items()}
-        self._maps: dict[Parameters, list[Link]] = {}
+        self._parameter_maps: dict[Parameters, list[Link]] = {}
         for coupling in (*self._implied(), *couplings):
-            for name, part in self._holders(coupling.target, "control"):
-                self._link(coupling, name, part)
+            for name, part in self._owners(coupling.target, "control"):
+                self._connect(coupling, name, part)
 
     def network(self) -> Network:
         """The disciplines, with the design that is left."""
-        blocks = list(self._free_blocks())
-        for parameters, links in self._maps.items():
+        blocks = list(self._control_blocks())
+        for parameters, links in self._parameter_maps.items():
             box = box_of(parameters)
             blocks.append(parameter_block(parameters.values, box, links))
         return Network(list(self._disciplines.values()), blocks, self._comm)
@@ -92,7 +93,7 @@ class Wiring:
     def _implied(self) -> list[Coupling]:
         states = [state for each in self._given.values() for state in states_of(each)]
         for state in states:
-            if len(owners := self._holders(state, "state")) > 1:
+            if len(owners := self._owners(state, "state")) > 1:
                 names = " and ".join(f"'{name}'" for name, _ in owners)
                 raise ProblemError(
                     f"The disciplines {names} have the same Function as their state."
@@ -100,10 +101,10 @@ class Wiring:
         controls = [control for each in self._given.values() for control in controls_of(each)]
         return [Coupling(state, state) for state in states if _holds(controls, state)]
 
-    def _holders(self, end: Any, kind: str) -> list[tuple[str, Any]]:
-        """The disciplines that an end of a coupling lies in, each with the part that it names."""
+    def _owners(self, given: Any, kind: str) -> list[tuple[str, Any]]:
+        """The disciplines that a source or a target lies in, each with the part that it names."""
         parts_of = controls_of if kind == "control" else states_of
-        name, part = end if isinstance(end, tuple | list) and len(end) == 2 else (None, end)
+        name, part = given if isinstance(given, tuple | list) and len(given) == 2 else (None, given)
         if name is not None and not (isinstance(name, str) and name in self._given):
             raise ProblemError(
                 f"A coupling names the discipline {name!r}, which does not exist. "
@@ -120,22 +121,22 @@ class Wiring:
             raise ProblemError(f"A coupling names {what}, which is no {kind} of {where}.")
         return [(n, part) for n in names]
 
-    def _link(self, coupling: Coupling, name: str, part: Any) -> None:
-        target, source = self._target(name, part), None
+    def _connect(self, coupling: Coupling, name: str, part: Any) -> None:
+        target, output = self._target(name, part), None
         if isinstance(coupling.source, Parameters):
             entries = np.arange(len(coupling.source.values))
-            origin, start = None, End.plain("the parameters", entries, MPI.COMM_SELF)
+            origin, source = None, Variable.plain("the parameters", entries, MPI.COMM_SELF)
         else:
-            ((sender, origin),) = self._holders(coupling.source, "state")
-            start, source = self._source(sender, origin)
+            ((sender, origin),) = self._owners(coupling.source, "state")
+            source, output = self._source(sender, origin)
 
-        transfer, what = coupling.transfer, f"The coupling from {start.label} to {target.label}"
+        transfer, what = coupling.transfer, f"The coupling from {source.label} to {target.label}"
         if isinstance(coupling.source, FreeForm) and transfer is None:
             transfer = coupling.source.transfer(displaced_nodes(part, what))
         elif isinstance(origin, fem.Function) and isinstance(part, fem.Function):
             if transfer is None and not same_space(origin, part):
                 transfer = interpolation(origin, part, target, what)
-            elif start.is_shared_out and target.is_shared_out and is_matrix(transfer):
+            elif source.is_distributed and target.is_distributed and is_matrix(transfer):
                 raise ProblemError(
                     f"{what} joins distributed Functions, so a plain matrix cannot be its "
                     "`transfer`. Give an operator whose products are collective."
@@ -143,42 +144,43 @@ class Wiring:
         link = Link(
             self._disciplines[name],
             target.entries,
-            target.acts,
-            checked_transfer(transfer, start, target, self._comm),
+            target.is_used,
+            checked_transfer(transfer, source, target, self._comm),
             checked_offset(coupling.offset, target, self._comm),
         )
-        if source is None:
-            self._maps.setdefault(coupling.source, []).append(link)
+        if output is None:
+            self._parameter_maps.setdefault(coupling.source, []).append(link)
         else:
-            self._disciplines[sender].links.append((source, link))
+            self._disciplines[sender].links.append((output, link))
 
-    def _source(self, name: str, part: Any) -> tuple[End, Source]:
+    def _source(self, name: str, part: Any) -> tuple[Variable, StateOutput]:
         label = f"the discipline '{name}'"
         if isinstance(problem := self._given[name], CompiledForms):
-            return state_end(problem, part, label)
-        end = End.plain(label, self._indices(part, label), problem.comm)
-        return end, Source(end.entries, end.acts)
+            return state_variable(problem, part, label)
+        variable = Variable.plain(label, self._indices(part, label), problem.comm)
+        return variable, StateOutput(variable.entries, variable.is_used)
 
-    def _target(self, name: str, part: Any) -> End:
+    def _target(self, name: str, part: Any) -> Variable:
         label, bounds = f"the discipline '{name}'", self._disciplines[name].model.bounds
         if isinstance(problem := self._given[name], CompiledForms):
-            end = control_end(problem, part, label)
+            variable = control_variable(problem, part, label)
         else:
-            end = End.plain(
+            variable = Variable.plain(
                 label, self._indices(part, label, len(bounds.lower)), bounds.layout.comm
             )
         is_set = self._is_set[name]
         if bounds.layout.any(
-            bool(is_set[end.entries].any()) or len(set(end.entries)) < len(end.entries)
+            bool(is_set[variable.entries].any())
+            or len(set(variable.entries)) < len(variable.entries)
         ):
             raise ProblemError(f"Couplings set an entry of the control of {label} twice.")
-        if bounds.layout.any((bounds.is_limited & bounds.is_free)[end.entries]):
+        if bounds.layout.any((bounds.is_limited & bounds.is_free)[variable.entries]):
             raise ProblemError(
                 f"A coupling sets a control of {label} that has bounds, which could not be kept. "
                 "Give that control the bounds None. Bound the Parameters, or add a constraint."
             )
-        is_set[end.entries] = True
-        return end
+        is_set[variable.entries] = True
+        return variable
 
     def _indices(self, part: Any, label: str, size: int | None = None) -> Any:
         def checked() -> Any:
@@ -202,25 +204,25 @@ class Wiring:
 
         return together(self._comm, checked)
 
-    def _free_blocks(self) -> Iterator[Block]:
+    def _control_blocks(self) -> Iterator[DesignBlock]:
         """A control that several Problems hold is one design variable."""
         seen: list[Any] = []
         for name, each in self._given.items():
-            discipline, is_free = self._disciplines[name], ~self._is_set[name]
             if not isinstance(each, CompiledForms):
-                yield free_block([(discipline, np.flatnonzero(is_free))])
+                yield control_block([self._unset(name, np.arange(len(self._is_set[name])))])
             for control in controls_of(each):
                 if not _holds(seen, control):
                     seen.append(control)
-                    holders = []
-                    for holder, forms in self._given.items():
-                        if isinstance(forms, CompiledForms) and _holds(
-                            forms.controls.given, control
-                        ):
-                            entries = control_end(forms, control, "").entries
-                            is_unset = ~self._is_set[holder][entries]
-                            holders.append((self._disciplines[holder], entries[is_unset]))
-                    yield free_block(holders)
+                    copies = [
+                        self._unset(owner, control_variable(forms, control, "").entries)
+                        for owner, forms in self._given.items()
+                        if isinstance(forms, CompiledForms) and _holds(controls_of(forms), control)
+                    ]
+                    yield control_block(copies)
+
+    def _unset(self, name: str, entries: Indices) -> tuple[Discipline, Indices]:
+        """A discipline, and those of some entries of its control that no coupling sets."""
+        return self._disciplines[name], entries[~self._is_set[name][entries]]
 
 
 def _holds(variables: Sequence[Any], variable: object) -> bool:

@@ -1,1 +1,5 @@
-"""One design for several sets of data."""
+"""One design for several sets of data.
+
+`scenarios` states the problem, and `compiled` makes a Model for each scenario. From there on,
+`expectation` sees vectors alone.
+"""

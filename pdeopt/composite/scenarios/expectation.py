@@ -33,15 +33,15 @@ class Scenario:
         number: Its place among all the scenarios.
         weight: w.
         model: One whose derivatives are sparse matrices.
-        enter: To be called before the model is evaluated.
-        kept: The entries of its c that count. The others repeat those of another scenario.
+        load: Puts its data in place, before the model is evaluated.
+        is_distinct: The entries of its c that count. The others repeat those of another scenario.
     """
 
     number: int
     weight: float
     model: Model
-    enter: Callable[[], None]
-    kept: Mask
+    load: Callable[[], None]
+    is_distinct: Mask
 
 
 class Expectation(Model):
@@ -63,10 +63,12 @@ class Expectation(Model):
         bounds, limits, space = first.bounds, first.limits, first.state_space()
         assert space is not None
         comm = across if across.size > 1 else bounds.layout.comm
-        mine = self._mine = np.array_split(np.arange(bounds.layout.owned), across.size)[across.rank]
-        x = self.x_copies = Copies(Layout(comm, len(mine)), [bounds.layout.indices] * count)
+        owned = self._owned = np.array_split(np.arange(bounds.layout.owned), across.size)[
+            across.rank
+        ]
+        x = self.x_copies = Copies(Layout(comm, len(owned)), [bounds.layout.indices] * count)
         u = self.u_copies = Copies.end_to_end(comm, [np.full(space.layout.owned, True)] * count)
-        c = self.c_copies = Copies.end_to_end(comm, [scenario.kept for scenario in scenarios])
+        c = self.c_copies = Copies.end_to_end(comm, [each.is_distinct for each in scenarios])
         self._assemble = {
             "residual_x": Assembly(u, x),
             "residual_u": Assembly(u, u),
@@ -76,7 +78,7 @@ class Expectation(Model):
             "xu": Assembly(x, u),
             "uu": Assembly(u, u),
         }
-        self.start, self.bounds = first.start[mine], _shared_out(bounds, x.layout, mine)
+        self.start, self.bounds = first.start[owned], _distributed(bounds, x.layout, owned)
         self.limits, self._space = _repeated(limits, c), _repeated(space, u)
         self.counts, self._work = Counts(), first.counts
         self.may_factor = first.may_factor
@@ -95,13 +97,13 @@ class Expectation(Model):
         return float(self.across.allreduce(sum(terms)))
 
     def residual(self, x: Array, u: Array) -> Array:
-        """The residuals, end to end."""
+        """The residuals, concatenated."""
         return self.u_copies.add(
             self._each(lambda s, *at: s.model.residual(*at), *self._split(x, u))
         )
 
     def constraints(self, x: Array, u: Array) -> Array:
-        """The constraints, end to end."""
+        """The constraints, concatenated."""
         return self.c_copies.add(
             self._each(lambda s, *at: s.model.constraints(*at), *self._split(x, u))
         )
@@ -134,7 +136,7 @@ class Expectation(Model):
         """Those of one scenario, salted by the number of each."""
         tags = self._scenarios[0].model.tags(seed)
         _, u, c = zip(*(tags.salted(each.number) for each in self._scenarios), strict=True)
-        return Tags(tags.x[self._mine], self.u_copies.add(u), self.c_copies.add(c))
+        return Tags(tags.x[self._owned], self.u_copies.add(u), self.c_copies.add(c))
 
     def _hessian(
         self, parts: Sequence[Linearization], weight: float, adjoint: Array, multipliers: Array
@@ -162,7 +164,7 @@ class Expectation(Model):
         """Act on this rank's scenarios. A failure names its scenario, and reaches every rank."""
 
         def act(scenario: Scenario, *its_own: Any) -> T:
-            scenario.enter()
+            scenario.load()
             with located(f"scenario {scenario.number}", StateSolveError, LinearSolveError):
                 return action(scenario, *its_own)
 
@@ -172,7 +174,7 @@ class Expectation(Model):
         return results
 
 
-def _shared_out(box: Box, layout: Layout, mine: Any) -> Box:
+def _distributed(box: Box, layout: Layout, owned: Any) -> Box:
     """A Box that every rank holds whole, as one that they share. Otherwise the Box itself."""
     if box.layout.comm.size == layout.comm.size:
         return box
@@ -180,9 +182,9 @@ def _shared_out(box: Box, layout: Layout, mine: Any) -> Box:
     if not box.metric.is_diagonal:
         whole, share = Copies(layout, [box.layout.indices]), np.ones(box.layout.owned)
         matrix = Assembly(whole, whole)([box.metric.matrix.scaled(share / layout.comm.size, share)])
-    metric = Metric(layout, box.metric.weights[mine], matrix)
-    fields = None if box.fields is None else box.fields[mine]
-    return Box(box.lower[mine], box.upper[mine], metric, fields)
+    metric = Metric(layout, box.metric.weights[owned], matrix)
+    fields = None if box.fields is None else box.fields[owned]
+    return Box(box.lower[owned], box.upper[owned], metric, fields)
 
 
 def _repeated(box: Box, copies: Copies) -> Box:
