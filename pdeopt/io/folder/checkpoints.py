@@ -1,7 +1,6 @@
 """A run's last two snapshots on disk, in an order that no number of ranks changes."""
 
 import hashlib
-import re
 import warnings
 from contextlib import suppress
 from functools import cached_property
@@ -14,11 +13,10 @@ from pdeopt.core.errors import ProblemError, StateSolveError, on_root
 from pdeopt.core.model import Model
 from pdeopt.core.records import Snapshot
 from pdeopt.core.tags import BITS
+from pdeopt.io.files import CHECKPOINTS
 from pdeopt.io.folder.archive import DamagedError, read_archive, write_archive
 from pdeopt.linalg.collect import collected
 from pdeopt.linalg.layout import Array, Layout
-
-CHECKPOINT_FILES = re.compile(r"checkpoint(\.previous)?\.npz(\.tmp)?")
 
 _JITTER = 1e-4
 _SAME = 1e-8
@@ -32,7 +30,7 @@ class Checkpoints:
     """Those of one model and method. Rank 0 holds each whole. Its methods are collective."""
 
     def __init__(self, folder: Path, model: Model, method: str) -> None:
-        self._files = folder / "checkpoint.npz", folder / "checkpoint.previous.npz"
+        self._files = [folder / name for name in CHECKPOINTS]
         self._model, self._method, self._comm = model, method, model.bounds.layout.comm
         self._latest_is_sound = True
 

@@ -20,11 +20,10 @@ from pdeopt.backend.fenicsx.meshes import (
 from pdeopt.backend.fenicsx.search import nearest_cells
 from pdeopt.backend.fenicsx.spaces import cell_nodes, leaves
 from pdeopt.core.errors import ProblemError, on_root, together
+from pdeopt.io.files import DESIGN
 from pdeopt.io.folder.archive import DamagedError, read_archive, write_archive
 from pdeopt.linalg.collect import collected
 from pdeopt.linalg.layout import Array
-
-NAME = "design.npz"
 
 
 def write_design(folder: Path, parts: Sequence[Any], comm: MPI.Comm) -> None:
@@ -33,17 +32,19 @@ def write_design(folder: Path, parts: Sequence[Any], comm: MPI.Comm) -> None:
     for number, part in enumerate(parts):
         described = _described(part) if isinstance(part, fem.Function) else {"values": part}
         values |= {f"{number}.{name}": value for name, value in described.items()}
-    on_root(comm, lambda: write_archive(folder / NAME, values))
+    on_root(comm, lambda: write_archive(folder / DESIGN, values))
 
 
 def read_design(folder: Path, parts: Sequence[Any], comm: MPI.Comm) -> None:
     """Set Functions and arrays to a stored design, or leave them all as they are. Collective."""
 
     def read() -> dict[str, Any]:
-        if not (folder / NAME).is_file():
-            raise ProblemError(f"`start_from` must be the folder of a run. {folder} has no {NAME}.")
+        if not (folder / DESIGN).is_file():
+            raise ProblemError(
+                f"`start_from` must be the folder of a run. {folder} has no {DESIGN}."
+            )
         try:
-            return read_archive(folder / NAME)
+            return read_archive(folder / DESIGN)
         except DamagedError as error:
             raise ProblemError(f"{error}.") from None
 

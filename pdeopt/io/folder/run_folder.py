@@ -24,17 +24,12 @@ from pdeopt.io.fields.pictures import SCRATCH_PREFIX, Solid, draw
 from pdeopt.io.fields.series import SERIES_FILES
 from pdeopt.io.fields.stl import write_stl
 from pdeopt.io.fields.vtk import field_files, write_fields
-from pdeopt.io.folder.checkpoints import CHECKPOINT_FILES
+from pdeopt.io.files import CHECKPOINT_FILES, DESIGN, HISTORY, REPORT, RESULT_FILES, SUMMARY
 from pdeopt.io.folder.designs import write_design
 from pdeopt.io.folder.summary import parameters_of, write_summary
 from pdeopt.io.report.page import write_report
 
-# Every name that the end of a run may write.
-_RESULTS = re.compile(
-    r"(result\.json|history\.csv|report\.html|design\.npz)(\.tmp)?|solid\.(stl|png)"
-    r"|fields(_\d+)?\.(pvtu|\d+\.vtu)|(design(_\d+)?|(constraint|multiplier)_\d+)\.png"
-)
-_ALWAYS = "history.csv", "report.html", "result.json"
+_ALWAYS = HISTORY, REPORT, SUMMARY
 _LOCK = ".lock"
 
 
@@ -132,7 +127,7 @@ class RunFolder:
         They name the files still to come, so that `overwrite` finds those of a run killed here.
         """
         pictures = _pictures(fields) if fields else {}
-        designs = ["design.npz"] if design and result.history else []
+        designs = [DESIGN] if design and result.history else []
         planned = [*designs, *pictures]
         if fields is not None:
             planned += field_files(fields.everything)
@@ -193,7 +188,7 @@ class RunFolder:
 
     def _check(self, overwrite: bool, resume: bool) -> bool:
         self._check_writable()
-        earlier = self._named(_RESULTS, CHECKPOINT_FILES, SERIES_FILES)
+        earlier = self._named(RESULT_FILES, CHECKPOINT_FILES, SERIES_FILES)
         earlier = [path for path in earlier if path.suffix != ".tmp"]
         has_checkpoint = any(CHECKPOINT_FILES.fullmatch(path.name) for path in earlier)
         if earlier and not (overwrite or (resume and has_checkpoint)):
@@ -215,10 +210,10 @@ class RunFolder:
 
     def _remove_results(self) -> None:
         """Only those that result.json lists: a user's own picture may have a name like ours."""
-        ours, summary = list(_ALWAYS), self.path / "result.json"
+        ours, summary = list(_ALWAYS), self.path / SUMMARY
         with suppress(OSError, ValueError, KeyError, TypeError):
             ours += json.loads(summary.read_bytes())["files"]
-        for path in self._named(_RESULTS):
+        for path in self._named(RESULT_FILES):
             if path != summary and (path.name in ours or path.suffix == ".tmp"):
                 path.unlink()
         summary.unlink(missing_ok=True)  # Last, so that a kill leaves the list of what remains.

@@ -19,7 +19,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeopt.driver.result import Result
-from pdeopt.io.report.data import FORMAT_VERSION
+from pdeopt.io.files import HISTORY, SUMMARY, SUMMARY_VERSION
 from pdeopt.io.whole_file import replace_text
 
 _MOST_PARAMETERS = 200  # that result.json lists
@@ -29,7 +29,7 @@ def write_summary(folder: Path, result: Result, facts: Mapping[str, Any]) -> Non
     """Write both files from one rank. The facts join the result's own in result.json."""
     folder.mkdir(parents=True, exist_ok=True)
     summary = {
-        "format_version": FORMAT_VERSION,
+        "format_version": SUMMARY_VERSION,
         "converged": result.converged,
         "status": result.status.value,
         **{name: getattr(result, name) for name in ("message", "method", "iterations")},
@@ -42,8 +42,8 @@ def write_summary(folder: Path, result: Result, facts: Mapping[str, Any]) -> Non
         **facts,
         "versions": _versions(),
     }
-    _write_history(folder / "history.csv", map(asdict, result.history))
-    replace_text(folder / "result.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+    _write_history(folder / HISTORY, map(asdict, result.history))
+    replace_text(folder / SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
 
 def parameters_of(

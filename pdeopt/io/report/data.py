@@ -3,20 +3,15 @@
 import csv
 import io
 import json
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pdeopt.core.errors import ProblemError
-from pdeopt.io.folder.checkpoints import CHECKPOINT_FILES
+from pdeopt.io.files import CHECKPOINT_FILES, HISTORY, PICTURE_FILES, SUMMARY, SUMMARY_VERSION
 from pdeopt.io.report.convergence import History
 
-FORMAT_VERSION = 1
-"""Of result.json."""
-
-_PICTURE = re.compile(r"(design|solid|constraint|multiplier)(?:_[0-9]+)?\.png")
 _PNG_START, _PNG_END = b"\x89PNG\r\n\x1a\n", b"IEND\xaeB`\x82"
 
 type _Check = Callable[[Any], bool]
@@ -47,17 +42,17 @@ def read_run(folder: Path) -> Run:
         cause = "is not a folder" if folder.exists() else "does not exist"
         raise ProblemError(f"{folder} {cause}. Give the output folder of a run.")
     names = {file.name for file in folder.iterdir()}
-    if "result.json" not in names and any(map(CHECKPOINT_FILES.fullmatch, names)):
+    if SUMMARY not in names and any(map(CHECKPOINT_FILES.fullmatch, names)):
         raise ProblemError(
             f"The run in {folder} has not ended: it has a checkpoint, and no result.json. If it "
             "was killed, go on with resume=True (--resume), which writes the report."
         )
-    summary = _read(folder / "result.json", _summary)
-    history = _read(folder / "history.csv", lambda text: _history(text, summary.get("iterations")))
+    summary = _read(folder / SUMMARY, _summary)
+    history = _read(folder / HISTORY, lambda text: _history(text, summary.get("iterations")))
     pictures = [
         Picture(match[1], title, _read(folder / name, _png))
         for name, title in summary.get("pictures", {}).items()
-        if name in names and (match := _PICTURE.fullmatch(name))
+        if name in names and (match := PICTURE_FILES.fullmatch(name))
     ]
     return Run(folder.resolve().name, summary, history, pictures)
 
@@ -113,9 +108,9 @@ def _summary(content: bytes) -> dict[str, Any]:
     found = json.loads(content, parse_constant=lambda _: None)
     if not isinstance(found, dict) or type(version := found.get("format_version")) is not int:
         raise ValueError("it has no format_version, so pdeopt did not write it")
-    if version > FORMAT_VERSION:
+    if version > SUMMARY_VERSION:
         raise ProblemError(
-            f"has format {version}, and this pdeopt reads formats up to {FORMAT_VERSION}. "
+            f"has format {version}, and this pdeopt reads formats up to {SUMMARY_VERSION}. "
             "Upgrade pdeopt."
         )
     summary = {name: found[name] for name in _ENTRIES if found.get(name) is not None}

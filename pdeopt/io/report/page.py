@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pdeopt.io.files import REPORT
 from pdeopt.io.report.convergence import plot_objective, plot_residuals
 from pdeopt.io.report.data import Picture, Run, read_run
 from pdeopt.io.report.style import STYLE
@@ -55,7 +56,7 @@ def write_report(folder: Path) -> Path:
     )
     sections = (_verdict, _convergence, _design, _constraints, _time, _facts)
     main = _tag("main", _note("pdeopt report"), _tag("h1", run.name), *(s(run) for s in sections))
-    page = folder / "report.html"
+    page = folder / REPORT
     replace_text(page, f"<!DOCTYPE html>\n{_tag('html', head, _tag('body', main), lang='en')}\n")
     return page
 

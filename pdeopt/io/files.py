@@ -1,0 +1,22 @@
+"""The names and the format of a run folder's files, on which its writer and its readers agree."""
+
+import re
+
+SUMMARY = "result.json"
+SUMMARY_VERSION = 1
+HISTORY = "history.csv"
+REPORT = "report.html"
+DESIGN = "design.npz"
+CHECKPOINTS = "checkpoint.npz", "checkpoint.previous.npz"
+
+# A file is written under its name with ".tmp", which a kill may leave behind.
+CHECKPOINT_FILES = re.compile(r"checkpoint(\.previous)?\.npz(\.tmp)?")
+
+RESULT_FILES = re.compile(
+    r"(result\.json|history\.csv|report\.html|design\.npz)(\.tmp)?|solid\.(stl|png)"
+    r"|fields(_\d+)?\.(pvtu|\d+\.vtu)|(design(_\d+)?|(constraint|multiplier)_\d+)\.png"
+)
+"""Every name that the end of a run may write."""
+
+PICTURE_FILES = re.compile(r"(design|solid|constraint|multiplier)(?:_[0-9]+)?\.png")
+"""The pictures that the report shows. The group is the picture's kind."""
