@@ -17,7 +17,7 @@ from benchmarks.common import OUTPUT
 NAMES = [
     module.name
     for module in pkgutil.iter_modules([str(Path(__file__).parent)])
-    if module.name != "common" and not module.name.startswith("_")
+    if not (module.ispkg or module.name == "__main__")
 ]
 
 

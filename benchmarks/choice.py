@@ -10,8 +10,8 @@ import numpy as np
 import ufl
 
 import pdeopt as po
-from benchmarks._problems import inversion, semilinear
 from benchmarks.common import SLIDES_EXAMPLES, table, verdict
+from benchmarks.common.problems import inversion, semilinear
 from pdeopt.methods.catalogue import METHODS
 from pdeopt.models import filtered_plate, laplace_dd, nozzle, pressure_plate, stress_sheet, topology
 

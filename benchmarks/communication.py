@@ -7,8 +7,8 @@ from typing import Any
 from mpi4py import MPI
 
 import pdeopt as po
-from benchmarks._problems import semilinear
 from benchmarks.common import on_ranks, table
+from benchmarks.common.problems import semilinear
 from pdeopt.linalg.layout import Gather, Layout
 from pdeopt.models import stress_sheet
 

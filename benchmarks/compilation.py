@@ -10,9 +10,9 @@ from unittest.mock import patch
 from mpi4py import MPI  # noqa: F401  DOLFINx's wheel finds MPI only once this has loaded it.
 
 import pdeopt as po
-from benchmarks._problems import inversion, semilinear
-from benchmarks._taped import Taped
 from benchmarks.common import on_ranks, table
+from benchmarks.common.problems import inversion, semilinear
+from benchmarks.common.taped import Taped
 from pdeopt.models import stress_sheet
 
 N = 16  # Compiling takes as long on any mesh.

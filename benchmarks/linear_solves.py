@@ -1,8 +1,8 @@
 """Linear solves on the pressure plate: auglag against Ipopt on the explicit reduced Jacobian."""
 
 import pdeopt as po
-from benchmarks._reduced_ipopt import ReducedIpopt, Run
 from benchmarks.common import table, verdict
+from benchmarks.common.reduced_ipopt import ReducedIpopt, Run
 from pdeopt.methods.auglag import AugLag
 from pdeopt.models import pressure_plate
 

@@ -5,8 +5,8 @@ import statistics
 import numpy as np
 
 import pdeopt as po
-from benchmarks._reduced_ipopt import ReducedIpopt
 from benchmarks.common import table, verdict
+from benchmarks.common.reduced_ipopt import ReducedIpopt
 from pdeopt.models import stress_sheet
 
 TOL, PATIENCE = 1e-6, 400.0

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 import pdeopt as po
-from benchmarks._problems import Forms, inversion, semilinear
-from benchmarks._taped import Taped
 from benchmarks.common import medians, table, verdict
+from benchmarks.common.problems import Forms, inversion, semilinear
+from benchmarks.common.taped import Taped
 
 
 def main() -> None:

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 
 import pdeopt as po
-from benchmarks._problems import Forms, inversion, semilinear
-from benchmarks._taped import Race, Taped, Test
 from benchmarks.common import table, verdict
+from benchmarks.common.problems import Forms, inversion, semilinear
+from benchmarks.common.taped import Race, Taped, Test
 from pdeopt.core.optimality import kkt_residuals
 from pdeopt.core.point import Point
 from pdeopt.core.statement import model_of

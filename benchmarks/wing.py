@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 import pdeopt as po
 from benchmarks.common import OUTPUT, table, verdict
-from pdeopt.models import _wing_box, wing
+from pdeopt.models import wing
+from pdeopt.models.common import wing_box
 
 
 @dataclass
@@ -68,7 +69,7 @@ def _design(problem: po.Coupled) -> Design:
     air, sizing = problem.disciplines["air"], problem.disciplines["box"]
     thickness, twists = sizing.control[0], problem.couplings[0].source.values
     space, stress = thickness.function_space, fem.Function(thickness.function_space)
-    expression = _wing_box.shell_forms(sizing.state, thickness)[1]
+    expression = wing_box.shell_forms(sizing.state, thickness)[1]
     stress.interpolate(fem.Expression(expression, space.element.interpolation_points))
     cells = np.arange(len(stress.x.array), dtype=np.int32)
     corners = space.mesh.geometry.x[mesh.entities_to_geometry(space.mesh, 2, cells)]

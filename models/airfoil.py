@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 import pdeopt as po
-from pdeopt.models._checks import require_counts, require_positive
+from pdeopt.models.common.checks import require_counts, require_positive
 
 STATIONS = (1 - np.cos(np.linspace(0, np.pi, 26)[1:-1])) / 2  # Where the thickness is limited.
 HALF_HEIGHT = 0.1  # Of the deformation box.

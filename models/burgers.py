@@ -6,8 +6,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import pdeopt as po
-from pdeopt.models._checks import require_counts, require_positive
-from pdeopt.models._shared import held_at_zero
+from pdeopt.models.common.checks import require_counts, require_positive
+from pdeopt.models.common.slides import held_at_zero
 
 
 def problem(nx: int = 100, viscosity: float = 1e-2, alpha: float = 1e-5) -> po.Problem:

@@ -6,8 +6,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import pdeopt as po
-from pdeopt.models._checks import require_counts, require_positive
-from pdeopt.models._shared import bump, held_at_zero, synthesize
+from pdeopt.models.common.checks import require_counts, require_positive
+from pdeopt.models.common.slides import bump, held_at_zero, synthesize
 
 
 def problem(nx: int = 64, alpha: float = 1e-8, beta: float = 0.1) -> po.Problem:

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import pdeopt as po
-from pdeopt.models._checks import require_counts, require_positive
-from pdeopt.models._shared import boundary, bump, held_at_zero, synthesize
+from pdeopt.models.common.checks import require_counts, require_positive
+from pdeopt.models.common.slides import boundary, bump, held_at_zero, synthesize
 
 
 def problem(nx: int = 32, alpha: float = 1e-7) -> po.Problem:

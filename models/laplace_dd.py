@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import pdeopt as po
-from pdeopt.models._checks import require_counts
+from pdeopt.models.common.checks import require_counts
 
 N = 15  # Nodes along a subdomain's side. Neighbours share two rows of them.
 NODES = np.arange(N * N).reshape(N, N)  # By column, then by row.

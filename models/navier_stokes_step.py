@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import pdeopt as po
-from pdeopt.models._checks import require_counts, require_positive
-from pdeopt.models._shared import boundary, cells
+from pdeopt.models.common.checks import require_counts, require_positive
+from pdeopt.models.common.slides import boundary, cells
 
 
 def problem(refine: int = 1, viscosity: float = 1 / 200, alpha: float = 0.1) -> po.Problem:

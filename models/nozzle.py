@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from scipy.interpolate import BSpline
 
 import pdeopt as po
-from pdeopt.models._checks import require_counts
+from pdeopt.models.common.checks import require_counts
 
 GAMMA, CRITICAL_AREA, ENDS = 1.4, 0.8, (2.0, 1.75)
 STAGNATION_PRESSURE = 1e5  # Pa. It is also the pressure outside the wall.

@@ -5,9 +5,9 @@ import ufl
 from dolfinx import fem
 
 import pdeopt as po
-from pdeopt.models._acoustics import helmholtz, pressures
-from pdeopt.models._checks import require_counts, require_positive
-from pdeopt.models._shared import cells
+from pdeopt.models.common.acoustics import helmholtz, pressures
+from pdeopt.models.common.checks import require_counts, require_positive
+from pdeopt.models.common.slides import cells
 
 
 def problem(nx: int = 64, wavenumber: float = 4.0, alpha: float = 1e-5) -> po.Problem:

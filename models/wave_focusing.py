@@ -4,8 +4,8 @@ import ufl
 from dolfinx import fem
 
 import pdeopt as po
-from pdeopt.models._acoustics import helmholtz, pressures
-from pdeopt.models._checks import require_counts, require_positive
+from pdeopt.models.common.acoustics import helmholtz, pressures
+from pdeopt.models.common.checks import require_counts, require_positive
 
 
 def problem(nx: int = 80, wavenumber: float = 8.0, alpha: float = 1e-4) -> po.Problem:

@@ -9,10 +9,10 @@ from dolfinx import fem
 from scipy.interpolate import BSpline
 
 import pdeopt as po
-from pdeopt.models import _wing_box as structure
-from pdeopt.models._checks import require_counts
-from pdeopt.models._lattice import Array, Lattice
-from pdeopt.models._wing_box import WingBox
+from pdeopt.models.common import wing_box as structure
+from pdeopt.models.common.checks import require_counts
+from pdeopt.models.common.lattice import Array, Lattice
+from pdeopt.models.common.wing_box import WingBox
 
 WEIGHT, MACH, ANGLE = 54_884 * 9.80665, 0.77, np.radians(2.0)
 PRESSURE = 0.364 * (822 / 3.6) ** 2 / 2  # The dynamic one at 11,000 m, in Pa.
@@ -43,7 +43,7 @@ def problem(
     spanwise = np.sin(np.linspace(0, np.pi / 2, 48 * refine + 1))
     x = planform(chordwise, spanwise[:, None])
     air = Lattice(x, HALF_SPAN * spanwise, mach=MACH, pressure=PRESSURE, lift=WEIGHT / 2)
-    box = WingBox(_within_wing, refine)
+    box = WingBox(within_wing, refine)
     box.thickness.x.array[:] = GAUGES[1]
     price = fem.Constant(box.dx.ufl_domain(), 0.5 * structure.DENSITY / mass(box.thickness))
     sizing = po.Problem(
@@ -126,7 +126,8 @@ def _chord(spanwise: Array) -> Array:
     return CHORDS[0] + (CHORDS[1] - CHORDS[0]) * spanwise
 
 
-def _within_wing(shares: Array) -> Array:
+def within_wing(shares: Array) -> Array:
+    """Points of the box, from their shares of its width, span and depth."""
     across, along, up = shares.T
     x = planform(SPARS[0] + np.ptp(SPARS) * across, along)
     return np.column_stack([x, HALF_SPAN * along, (up - 0.5) * DEPTH * _chord(along)])

@@ -101,13 +101,13 @@ class ModelFile:
 
 
 def shipped() -> dict[str, ModelFile]:
-    """The public modules of `pdeopt.models` that define `problem`, by name."""
+    """The modules of `pdeopt.models` that define `problem`, by name. Its subpackages hold none."""
     package = importlib.util.find_spec("pdeopt.models")
     folders = (package and package.submodule_search_locations) or []
     return {
         path.stem: ModelFile(path, is_shipped=True)
         for folder in folders
-        for path in sorted(Path(folder).glob("[!_]*.py"))
+        for path in sorted(Path(folder).glob("*.py"))
         if _problem_functions(ast.parse(path.read_bytes()))
     }
 

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from problems import COMM, largest, solve
 
 import pdeopt as po
-from pdeopt.models import _wing_box, wing
-from pdeopt.models._lattice import Lattice
-from pdeopt.models._wing_box import WingBox
+from pdeopt.models import wing
+from pdeopt.models.common import wing_box
+from pdeopt.models.common.lattice import Lattice
+from pdeopt.models.common.wing_box import WingBox
 
 
 @pytest.mark.parametrize("mach", [0.0, 0.7])
@@ -45,19 +46,19 @@ def test_a_straight_box_bends_like_a_beam():
     analysis(analysis.start)
 
     inertia = gauge * (width * depth**2 / 2 + depth**3 / 6)
-    tip = load * length**4 / (8 * _wing_box.MODULUS * inertia)
+    tip = load * length**4 / (8 * wing_box.MODULUS * inertia)
     assert largest(box.motion.x.array[box.heights]) == pytest.approx(tip, rel=0.05)
     stress = fem.Function(space := box.thickness.function_space)
     stress.interpolate(fem.Expression(box.stress, space.element.interpolation_points))
     middle = np.isclose(space.tabulate_dof_coordinates()[:, 1], (17.5 / 36) * length)
-    expected = load * (18.5 / 36 * length) ** 2 / 2 * depth / 2 / inertia / _wing_box.YIELD
+    expected = load * (18.5 / 36 * length) ** 2 / 2 * depth / 2 / inertia / wing_box.YIELD
     assert largest(stress.x.array[middle]) == pytest.approx(expected, rel=0.05)
 
 
 @pytest.fixture(scope="module")
 def transfer():
     box, chordwise, spanwise = (
-        WingBox(wing._within_wing, 1),
+        WingBox(wing.within_wing, 1),
         *map(np.linspace, (0, 0), (1, 1), (7, 13)),
     )
     vertices = wing.planform(chordwise, spanwise[:, None]).ravel(), spanwise.repeat(7)
@@ -75,7 +76,7 @@ def test_the_transfer_conserves_force_moments_and_work(transfer, seed):
     forces, motion = random.normal(size=heights.shape[0]), random.normal(size=heights.shape[1])
     nodal = box.areas * (loads @ forces)
     assert nodal.sum() == pytest.approx(forces.sum())
-    assert nodal @ wing._within_wing(box.nodes)[:, :2] == pytest.approx(vertices @ forces)
+    assert nodal @ wing.within_wing(box.nodes)[:, :2] == pytest.approx(vertices @ forces)
     assert nodal @ motion[box.heights] == pytest.approx(forces @ (heights @ motion))
 
 

@@ -17,7 +17,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from benchmarks._problems import Forms
+from benchmarks.common.problems import Forms
 from pdeopt.linalg.layout import Array
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}

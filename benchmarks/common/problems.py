@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import pdeopt as po
-from pdeopt.models._shared import bump, held_at_zero
+from pdeopt.models.common.slides import bump, held_at_zero
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Parts that the models are built from. No module here is a model itself."""
