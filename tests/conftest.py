@@ -21,7 +21,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
-pytest.register_assert_rewrite("mesh_files", "packaged")
+pytest.register_assert_rewrite("mesh_files", "packaged", "sabotage")
 
 
 def pytest_configure(config):

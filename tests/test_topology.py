@@ -1,4 +1,4 @@
-"""The pieces against closed forms, continuation, and the designs of the topology model."""
+"""The pieces of `pdeopt.topology`, against closed forms."""
 
 import numpy as np
 import pytest
@@ -100,83 +100,3 @@ def test_passive_regions_stay_as_they_are():
 def test_bad_input_is_named(build, message):
     with pytest.raises(po.ProblemError, match=message):
         build(fem.Function(fem.functionspace(square(4), ("DG", 0))))
-
-
-def regularised(alpha):
-    parts = semilinear_parts(alpha=alpha)
-    (weight,) = (c for c in parts["objective"].constants() if c.value == alpha)
-    return po.Problem(**parts), weight
-
-
-def test_each_stage_starts_from_the_last_design():
-    problem, alpha = regularised(0.5)
-    stages = po.continuation(problem, alpha, [1e-2, 1e-4, 1e-4], stage_tol=1e-7, verbose=False)
-    assert stages[0].objective == pytest.approx(solve(regularised(1e-2)[0]).objective)
-    assert stages[2].objective == pytest.approx(solve(regularised(1e-4)[0]).objective)
-    assert [stage.iterations > 0 for stage in stages] == [True, True, False]
-    assert alpha.value == 1e-4
-
-
-def test_a_callback_stops_the_whole_series():
-    problem, alpha = regularised(0.5)
-    with pytest.warns(po.ConvergenceWarning):
-        stages = po.continuation(
-            problem, alpha, [1e-2, 1e-4], callback=lambda _: True, verbose=False
-        )
-    assert [stage.status for stage in stages] == [po.Status.STOPPED]
-
-
-def test_continuation_refuses_before_it_changes_anything(shared_tmp_path):
-    problem, alpha = regularised(0.5)
-    (shared_tmp_path / "stage-2").mkdir(exist_ok=True)
-    (shared_tmp_path / "stage-2" / "result.json").touch()
-    COMM.barrier()
-    stranger = fem.Constant(problem.control.function_space.mesh, 1.0)
-    for parameter, values, message in [
-        (stranger, [1], "appears in the problem"),
-        (alpha, [], "finite numbers"),
-        (alpha, [1, np.nan], "finite numbers"),
-        (alpha, 3, "finite numbers"),
-        (alpha, [1, 2], "stage-2 already holds"),
-    ]:
-        with pytest.raises(po.ProblemError, match=message):
-            po.continuation(problem, parameter, values, output=shared_tmp_path)
-    assert (alpha.value, largest(abs(problem.control.x.array))) == (0.5, 0)
-
-
-@pytest.mark.parametrize("formulation", ["filtered", "paper"])
-def test_the_derivatives_of_the_model(formulation):
-    assert po.taylor_test(topology.problem(nx=12, formulation=formulation)).passed
-
-
-def test_a_solid_block_bends_as_a_timoshenko_beam():
-    rf = po.ReducedFunctional(topology.problem("cantilever", nx=30))
-    bending, shear = 4 * 1.5**3, 1.2 * 1.5 * 2.6
-    assert rf(np.ones_like(rf.start)) == pytest.approx(bending + shear, rel=0.03)
-
-
-@pytest.mark.parametrize(
-    ("case", "nx", "formulation"),
-    [
-        ("mbb", 45, "filtered"),
-        ("michell", 30, "filtered"),
-        ("mbb", 90, "paper"),
-    ],  # Its edges are a cell wide.
-)
-def test_a_design_is_black_and_white_and_has_its_volume(case, nx, formulation):
-    problem = topology.problem(case, nx, formulation)
-    result = solve(problem, tol=1e-4)
-    density, dx = problem.control, ufl.dx(problem.control.function_space.mesh)
-    area = integrate(1 * dx)
-    assert integrate(density * dx) == pytest.approx(0.3 * area, rel=0.01)
-    assert COMM.allreduce(np.sum(abs(result.x - 0.5) < 0.4)) < 0.25 * COMM.allreduce(len(result.x))
-    assert result.objective < 0.3 * result.history[0].objective
-
-
-@pytest.mark.slow
-def test_a_run_of_the_box_leaves_its_solid(shared_tmp_path):
-    solve(topology.problem("box", nx=8, volume=0.5), "rom", tol=1e-3, output=shared_tmp_path)
-    facet = [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")]
-    corners = np.fromfile(shared_tmp_path / "solid.stl", facet, offset=84)["corners"]
-    assert np.linalg.det(corners).sum() / 6 == pytest.approx(0.5 * 2, rel=0.15)
-    assert (shared_tmp_path / "solid.png").exists()

@@ -1,15 +1,13 @@
 """Each fault ends a run in the same way on all ranks, and the last accepted design is kept."""
 
-import errno
-import os
-import resource
-from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from problems import COMM, heated, on_root, owned, semilinear_parts, solve
+from problems import COMM, heated, semilinear_parts, solve
+from sabotage import Sabotage
 
 import pdeopt as po
 from pdeopt.io.folder.archive import read_archive
@@ -22,26 +20,9 @@ IS_LAST = COMM.rank == COMM.size - 1
 
 @pytest.mark.skipif(COMM.size > 1, reason="it starts the others")
 def test_all_of_these_end_on_two_ranks(on_two_ranks):
-    run = on_two_ranks("-m", "pytest", __file__, "-pno:cacheprovider", timeout=240)
+    of_the_disk = Path(__file__).parents[1] / "io" / "folder" / "test_disk_faults.py"
+    run = on_two_ranks("-m", "pytest", __file__, of_the_disk, "-pno:cacheprovider", timeout=240)
     assert run.returncode == 0, run.stdout + run.stderr
-
-
-class Sabotage:
-    """A callback that does harm at the second iteration, and remembers the accepted designs."""
-
-    def __init__(self, problem, harm):
-        self.problem, self.harm, self.designs = problem, harm, []
-
-    def __call__(self, record):
-        self.designs.append(owned(self.problem.control).copy())
-        if record.iteration == 2:
-            self.harm()
-
-    def assert_nothing_is_lost(self, folder):
-        assert len(self.designs) >= 3
-        assert np.array_equal(owned(self.problem.control), self.designs[-1])
-        assert np.isfinite(self.problem.state.x.array).all()
-        assert len(read_archive(folder / "checkpoint.npz")["history"]) == len(self.designs)
 
 
 def fragile(**options):
@@ -117,46 +98,3 @@ def test_an_exception_in_one_ranks_own_solver(shared_tmp_path):
         solve(model, "lbfgs", output=shared_tmp_path, callback=callback)
     assert np.array_equal(model.kept, designs[2])
     assert len(read_archive(shared_tmp_path / "checkpoint.npz")["history"]) == 3
-
-
-@contextmanager
-def disk():
-    """Gives a function after which this rank's files cannot grow beyond so many bytes."""
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    try:
-        yield lambda size: resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-
-
-@pytest.mark.parametrize("full_on", {0, COMM.size - 1})
-def test_a_disk_that_fills_up(full_on, shared_tmp_path):
-    whole, problem = solve(heated(limit=0.9)), heated(limit=0.9)
-    with disk() as fill:
-        sabotage = Sabotage(problem, lambda: COMM.rank == full_on and fill(600))
-        with pytest.raises(OSError, match=r"Could not write.*last accepted design"):
-            solve(problem, output=shared_tmp_path, callback=sabotage)
-    assert whole.history[len(sabotage.designs) - 1].iteration >= 2
-    assert not list(shared_tmp_path.rglob("*.tmp"))
-    kept = owned(problem.control).copy()
-    seen = Sabotage(again := heated(limit=0.9), lambda: None)
-    rest = solve(again, output=shared_tmp_path, resume=True, callback=seen)
-    assert rest.objective == pytest.approx(whole.objective, rel=1e-8)
-    assert any(np.allclose(kept, design, atol=1e-7) for design in seen.designs)
-
-
-def test_a_disk_without_space_says_so(shared_tmp_path, monkeypatch):
-    def refuse(descriptor):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    monkeypatch.setattr(os, "fsync", refuse)
-    with pytest.raises(OSError, match="No space left") as caught:
-        solve(heated(), output=shared_tmp_path)
-    assert caught.value.errno == errno.ENOSPC
-
-
-@pytest.mark.parametrize("name", ["a file", "a file/run"])
-def test_an_unwritable_folder_is_found_before_the_first_step(name, shared_tmp_path):
-    on_root((shared_tmp_path / "a file").touch)
-    with pytest.raises(po.ProblemError, match="a file"):
-        solve(heated(), output=shared_tmp_path / name, callback=pytest.fail)

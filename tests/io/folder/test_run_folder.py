@@ -4,7 +4,6 @@ import csv
 import json
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -153,18 +152,6 @@ def test_overwriting_clears_a_run_that_ended_while_drawing(shared_tmp_path, monk
     assert {"design.png", "fields.pvtu", "design.npz"} < contents(shared_tmp_path)
     fail_at_the_start(shared_tmp_path)
     assert contents(shared_tmp_path) == ALWAYS
-
-
-def test_a_spreadsheet_finds_no_formula_in_the_history(shared_tmp_path):
-    names = ["=1+1", "+a", "-b", "@c", "\t=d", 'é, "f"\n=g']
-    result = solve(po.Problem(**semilinear_parts()))
-    history = [replace(record, details=dict.fromkeys(names, -1.5)) for record in result.history]
-    folder = run_folder.RunFolder(shared_tmp_path, COMM, overwrite=False)
-    folder.write(replace(result, history=history), {}, None, [])
-    with (shared_tmp_path / "history.csv").open(encoding="utf-8", newline="") as file:
-        headings, first, *_ = csv.reader(file)
-    assert headings[5:] == [*(f"'{name}" for name in names[:-1]), names[-1]]
-    assert first[5:] == ["-1.5"] * len(names)
 
 
 def test_an_unwritable_folder_is_found_before_the_work(shared_tmp_path):

@@ -1,0 +1,49 @@
+"""The designs of the topology model."""
+
+import numpy as np
+import pytest
+import ufl
+from problems import COMM, integrate, solve
+
+import pdeopt as po
+from pdeopt.models import topology
+
+pytestmark = pytest.mark.parallel
+
+
+@pytest.mark.parametrize("formulation", ["filtered", "paper"])
+def test_the_derivatives_of_the_model(formulation):
+    assert po.taylor_test(topology.problem(nx=12, formulation=formulation)).passed
+
+
+def test_a_solid_block_bends_as_a_timoshenko_beam():
+    rf = po.ReducedFunctional(topology.problem("cantilever", nx=30))
+    bending, shear = 4 * 1.5**3, 1.2 * 1.5 * 2.6
+    assert rf(np.ones_like(rf.start)) == pytest.approx(bending + shear, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("case", "nx", "formulation"),
+    [
+        ("mbb", 45, "filtered"),
+        ("michell", 30, "filtered"),
+        ("mbb", 90, "paper"),
+    ],  # Its edges are a cell wide.
+)
+def test_a_design_is_black_and_white_and_has_its_volume(case, nx, formulation):
+    problem = topology.problem(case, nx, formulation)
+    result = solve(problem, tol=1e-4)
+    density, dx = problem.control, ufl.dx(problem.control.function_space.mesh)
+    area = integrate(1 * dx)
+    assert integrate(density * dx) == pytest.approx(0.3 * area, rel=0.01)
+    assert COMM.allreduce(np.sum(abs(result.x - 0.5) < 0.4)) < 0.25 * COMM.allreduce(len(result.x))
+    assert result.objective < 0.3 * result.history[0].objective
+
+
+@pytest.mark.slow
+def test_a_run_of_the_box_leaves_its_solid(shared_tmp_path):
+    solve(topology.problem("box", nx=8, volume=0.5), "rom", tol=1e-3, output=shared_tmp_path)
+    facet = [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")]
+    corners = np.fromfile(shared_tmp_path / "solid.stl", facet, offset=84)["corners"]
+    assert np.linalg.det(corners).sum() / 6 == pytest.approx(0.5 * 2, rel=0.15)
+    assert (shared_tmp_path / "solid.png").exists()
