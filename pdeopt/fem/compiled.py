@@ -9,7 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeopt.backend.fenicsx.spaces import array_of, owned
+from pdeopt.backend.fenicsx.meshes import mesh_of_domain
+from pdeopt.backend.fenicsx.spaces import array_of, given_name, owned
 from pdeopt.backend.stack import require_compiler
 from pdeopt.core.box import Box
 from pdeopt.core.compiled import CompiledProblem, NamedArrays
@@ -119,7 +120,7 @@ class CompiledForms(CompiledProblem):
         forms, unknowns = self.system.forms, {each.function for each in self.system.unknowns}
         controls = list(map(array_of, self.controls.given))
         for domain in dict.fromkeys(each for form in forms for each in form.ufl_domains()):
-            yield "the mesh", domain.ufl_cargo().geometry.x
+            yield "the mesh", mesh_of_domain(domain).geometry.x
         for pde in self.system.pdes:
             yield from (
                 ("a boundary value", a) for a in pde.dirichlet.data() if not is_among(a, controls)
@@ -235,5 +236,5 @@ def solver_options(given: Any, count: int) -> list[dict[str, object]]:
 
 def label_of(variable: object, kind: str) -> str | None:
     """What a message calls a Function or a Constant. None if the user has given it no name."""
-    name = getattr(variable, "name", "f")  # "f" is DOLFINx's default.
-    return None if name == "f" else f"the {kind} '{name}'"
+    name = given_name(variable)
+    return None if name is None else f"the {kind} '{name}'"

@@ -72,13 +72,14 @@ class CheckedSolver:
         return self._inverse.was_released
 
     def factor(self, matrix: SparseMatrix, *, may_be_singular: bool = False) -> None:
-        """Take a matrix, and test that it is regular unless it is excused.
+        """Take a matrix, and test that it is regular unless it may be singular.
 
         The test for singularity costs a solve. That is little beside a factorization, but much
         beside the setup of a Krylov method. So only its first matrix is tested at once, and the
         others when a solution gives cause.
         """
-        self._matrix, self._has_transpose, self._is_known_regular = matrix, False, may_be_singular
+        self._matrix, self._has_transpose = matrix, False
+        self._needs_regularity_test = not may_be_singular
         self._tests: dict[bool, ResidualTest] = {}
         self._passes = {False: 0, True: 0}
         self._inverse.set_up(matrix)
@@ -161,17 +162,17 @@ class CheckedSolver:
                 best, least = solution, residual
         if least.excess > _STALLED_EXCESS:
             raise LinearSolveError(failure or _shortfall(least))
-        if least.amplification > _SUSPECT_AMPLIFICATION and not self._is_known_regular:
+        if least.amplification > _SUSPECT_AMPLIFICATION and self._needs_regularity_test:
             self._require_regular()
         return best
 
     def _require_regular(self) -> None:
-        self._is_known_regular = True  # The test's own solves must not start it again.
+        self._needs_regularity_test = False  # The test's own solves must not start it again.
         try:
             if self._is_singular():
                 raise SingularError("the matrix is singular")
         except BaseException:
-            self._is_known_regular = False
+            self._needs_regularity_test = True
             raise
 
     @np.errstate(all="ignore")

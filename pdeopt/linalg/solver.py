@@ -193,7 +193,7 @@ class SparseSolver:
             self._comm,
             layout.indices,
             layout.size,
-            {(i, j): block.pattern(numbers[i], numbers[j]) for (i, j), block in blocks.items()},
+            ((i, j, *block.pattern(numbers[i], numbers[j])) for (i, j), block in blocks.items()),
             self._options,
             symmetric=self.symmetric,
             block_size=self._block_size,

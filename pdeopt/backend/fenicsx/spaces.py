@@ -84,7 +84,7 @@ def array_of(variable: fem.Function | fem.Constant) -> _Array:
     return variable.value if isinstance(variable, fem.Constant) else variable.x.array
 
 
-def given_name(variable: fem.Function | fem.Constant) -> str | None:
+def given_name(variable: object) -> str | None:
     """The name that the user has given, if any. DOLFINx calls all other Functions "f"."""
     name = getattr(variable, "name", "f")
     return None if name == "f" else name

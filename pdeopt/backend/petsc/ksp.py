@@ -1,6 +1,6 @@
 """PETSc's linear solver, for a matrix in coordinate form and vectors that are NumPy arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from mpi4py import MPI
@@ -29,8 +29,8 @@ class Ksp:
         comm: The ranks, as `communicators.shared` gives them.
         rows: The global numbers of this rank's rows.
         size: The number of rows on all ranks.
-        patterns: For each block (i, j), the global rows and columns of this rank's entries. Those
-            in one place are added, and those with a negative number are dropped.
+        patterns: For each block its place i, j and the global rows and columns of this rank's
+            entries. Those in one place are added, and those with a negative number are dropped.
         options: PETSc's options, as `with_defaults` has completed them.
         symmetric: Whether the matrix is symmetric.
         block_size: The number of unknowns at each node.
@@ -43,7 +43,7 @@ class Ksp:
         comm: MPI.Comm,
         rows: _Indices,
         size: int,
-        patterns: Mapping[tuple[int, int], tuple[_Indices, _Indices]],
+        patterns: Iterable[tuple[int, int, _Indices, _Indices]],
         options: Options,
         *,
         symmetric: bool,
@@ -55,8 +55,8 @@ class Ksp:
         self._symmetric, self._is_direct = symmetric, is_direct(options)
         self._diagonal = np.zeros(len(rows))  # Factorizations want every diagonal entry stored.
         places = [(rows, rows)] + [
-            _in_upper_triangle(*pattern, i == j) if reads_upper_triangle(options) else pattern
-            for (i, j), pattern in patterns.items()
+            _in_upper_triangle(r, c, i == j) if reads_upper_triangle(options) else (r, c)
+            for i, j, r, c in patterns
         ]
         with calling_petsc():
             # Under MPI, PETSc keeps the factors of dropped solvers until all ranks ask it not to.

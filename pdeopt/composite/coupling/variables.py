@@ -5,9 +5,18 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem, geometry
+from dolfinx import fem
 
-from pdeopt.backend.fenicsx.spaces import is_nodal, owned_size, with_ghosts
+from pdeopt.backend.fenicsx.meshes import reference_coordinates
+from pdeopt.backend.fenicsx.search import nearest_cells, relative_distances
+from pdeopt.backend.fenicsx.spaces import (
+    basis_values,
+    block_size,
+    cell_nodes,
+    is_nodal,
+    owned_size,
+    with_ghosts,
+)
 from pdeopt.composite.coupling.discipline import StateOutput
 from pdeopt.composite.coupling.transfer import Variable
 from pdeopt.core.compiled import CompiledProblem
@@ -86,7 +95,7 @@ def interpolation(
     Only the used nodes are looked for. The rank whose cells are nearest holds a node's row.
     """
     domain, codomain = source.function_space, target.function_space
-    block, mesh = domain.dofmap.index_map_bs, domain.mesh
+    block, mesh = block_size(domain), domain.mesh
     is_lagrange = all(
         space.ufl_element().family_name in ("P", "Lagrange", "Q")
         and not space.ufl_element().is_mixed
@@ -107,21 +116,16 @@ def interpolation(
     points = np.concatenate(comm.allgather(codomain.tabulate_dof_coordinates()[wanted]))
     firsts = np.concatenate(comm.allgather(rows.indices[block * wanted]))
 
-    cells, gaps = _nearest_cells(mesh, points)
-    everyone = np.array(comm.allgather(gaps))
+    cells = nearest_cells(mesh, points)
+    everyone = np.array(comm.allgather(relative_distances(mesh, points, cells)))
     if far := np.count_nonzero(everyone.min(axis=0) > _NEAR):
         raise ProblemError(f"{what} sets {far} nodes that lie outside the mesh that it reads.")
     mine = everyone.argmin(axis=0) == comm.rank
     points, cells, firsts = points[mine], cells[mine], firsts[mine]
 
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]][..., : mesh.geometry.dim]
-    pairs = zip(points[:, None, : mesh.geometry.dim], corners, strict=True)
-    local = [mesh.geometry.cmaps[0].pull_back(point, cell) for point, cell in pairs]
-    values = domain.element.basix_element.tabulate(0, np.reshape(local, (-1, mesh.topology.dim)))[
-        0, :, :, 0
-    ]
+    values = basis_values(domain, reference_coordinates(mesh, points, cells))
     values[abs(values) < 1e-12] = 0.0  # Rounding must not make a constant node look coupled.
-    nodes = domain.dofmap.list[cells]
+    nodes = cell_nodes(domain)[cells]
     places = np.repeat(np.arange(len(cells)), nodes.shape[1]), nodes.ravel()
     shape = len(cells), len(source.x.array) // block
     scalar = scipy.sparse.csr_array((values.ravel(), places), shape)
@@ -131,15 +135,3 @@ def interpolation(
         Gather(columns, with_ghosts(domain, columns.indices).astype(np.int64)),
     )
     return SparseMatrix(rows, columns, [term])
-
-
-def _nearest_cells(mesh: Any, points: Any) -> tuple[Any, Any]:
-    """For each point this rank's nearest cell, and the distance as a share of that cell's size."""
-    dim = mesh.topology.dim
-    own = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    tree = geometry.bb_tree(mesh, dim, entities=own)
-    midpoints = geometry.create_midpoint_tree(mesh, dim, own)
-    if not (len(own) and len(points)):
-        return np.zeros(len(points), np.int32), np.full(len(points), np.inf)
-    cells = geometry.compute_closest_entity(tree, midpoints, mesh, points)
-    return cells, np.sqrt(geometry.squared_distance(mesh, dim, cells, points)) / mesh.h(dim, cells)

@@ -13,11 +13,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 
+from pdeopt.backend.stack import stack_versions
 from pdeopt.driver.result import Result
 from pdeopt.io.files import HISTORY, SUMMARY, SUMMARY_VERSION
 from pdeopt.io.whole_file import replace_text
@@ -85,7 +84,6 @@ def _as_text(name: str) -> str:
 def _versions() -> dict[str, str]:
     return {
         **{name: metadata.version(name) for name in ("pdeopt", "numpy", "scipy")},
-        "dolfinx": dolfinx.__version__,
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        **stack_versions(),
         "python": platform.python_version(),
     }
