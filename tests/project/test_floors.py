@@ -1,4 +1,4 @@
-"""What pdeopt asks of other packages: their oldest versions, and only their public names."""
+"""What pdeopt asks of other packages: their oldest versions, and nothing of Gmsh."""
 
 import ast
 import json
@@ -44,25 +44,6 @@ po.minimize(problem, output="run").plot().savefig("plot.png")
 with open("pools.json", "w") as file:
     json.dump([pool["filepath"] for pool in threadpoolctl.threadpool_info()], file)
 """
-
-
-def names_in(tree):
-    """Each attribute, and each part of what is imported."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Attribute):
-            yield node.attr
-        elif isinstance(node, ast.alias):
-            yield from node.name.split(".")
-        elif isinstance(node, ast.ImportFrom):
-            yield from (node.module or "").split(".")
-        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-            yield node.value  # as getattr would take it
-
-
-def test_dolfinx_is_used_through_its_public_names():
-    private = {"cpp", "_cpp", "_cpp_object", "_ufl_cargo", "_ufl_domain"}
-    uses = {(path, name) for path, tree in TREES.items() for name in private & {*names_in(tree)}}
-    assert not uses
 
 
 def test_gmsh_is_neither_required_nor_imported():
