@@ -14,16 +14,16 @@ from pdeopt.core.errors import ConvergenceWarning, ProblemError
 from pdeopt.core.method import Method
 from pdeopt.core.model import Model
 from pdeopt.core.statement import Statement, compiled
+from pdeopt.driver.choice import choose
 from pdeopt.driver.loop import drive
 from pdeopt.driver.result import Record, Result
 from pdeopt.io.folder.signals import deferred_signals
-from pdeopt.methods.catalogue import choose
 from pdeopt.run.observer import Run
 
 
 def minimize(
     problem: Statement[Any] | Model,
-    method: str | Method = "auto",
+    method: str | Method[Any] = "auto",
     *,
     tol: float = 1e-6,
     max_iterations: int | None = None,
@@ -76,7 +76,7 @@ def minimize(
         max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
         check_settings(tol, max_iterations, callback)
         with closing(Run(source, model, callback, is_signalled)) as run:
-            earlier = None if output is None else run.open(output, chosen.name, overwrite, resume)
+            earlier = None if output is None else run.open(output, chosen, overwrite, resume)
             if start_from is not None and earlier is None:
                 run.start_from(start_from)
             if verbose:
@@ -84,7 +84,7 @@ def minimize(
 
             # The ranks already fill the cores, and BLAS threads would only compete with them.
             with threadpool_limits(1 if model.bounds.layout.comm.size > 1 else None), run.guarded():
-                result = drive(
+                result, design = drive(
                     model,
                     chosen,
                     tol=tol,
@@ -92,7 +92,7 @@ def minimize(
                     observer=run.observe,
                     earlier=earlier,
                 )
-                result = run.finish(result, tol)
+                result = run.finish(result, design, tol)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result

@@ -27,7 +27,7 @@ def continuation(
     problem: Problem | Scenarios,
     parameter: fem.Constant,
     values: Iterable[ArrayLike],
-    method: str | Method = "auto",
+    method: str | Method[Any] = "auto",
     *,
     tol: float = 1e-6,
     stage_tol: float = 1e-3,

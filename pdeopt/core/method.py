@@ -1,17 +1,14 @@
-"""What a method is: a set of checked options, and a stream of iterates."""
+"""What a method is: its options, a record of its state, and a stream of iterates."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field, fields
-from numbers import Real
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Model
 from pdeopt.core.optimality import Residuals
 from pdeopt.core.point import Point
-from pdeopt.core.records import Memory
 from pdeopt.linalg.layout import Array
 
 
@@ -46,8 +43,13 @@ class Iterate:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method(ABC):
-    """A method, with its options as fields. The driver decides when to stop it."""
+class Method[S](ABC):
+    """A method, with its options as fields. The driver decides when to stop it.
+
+    S is the method's state: a record of all that one step leaves to the next, as described in
+    `pdeopt.core.records`. A checkpoint saves that record. To resume, the driver asks for the first
+    state at the saved iterate, and fills in the saved values.
+    """
 
     name: ClassVar[str]
     max_iterations: ClassVar[int] = 1000  # What `minimize` allows unless it is told otherwise.
@@ -66,32 +68,20 @@ class Method(ABC):
         """Why the method cannot take a problem, as in "it takes bounds alone"; None if it can."""
         return None
 
-    @abstractmethod
-    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
-        """The start, and then every accepted point. Collective.
+    def first_point(self, start: Point) -> Point:
+        """Where to begin. An interior method moves the start off its bounds. Collective."""
+        return start
 
-        If the memory is resumed, the start is the iterate at which its snapshot was taken.
+    @abstractmethod
+    def first_state(self, point: Point) -> S:
+        """The state at a point from which no step has been taken yet. Collective."""
+
+    @abstractmethod
+    def iterates(self, state: S, tol: float) -> Generator[Iterate]:
+        """The state's own point, and then every accepted one. Collective.
+
+        Each step updates the state in place, so that it always belongs to the latest iterate.
 
         Raises:
             Stalled: If there is no next one.
         """
-
-    def _require(self, condition: bool, option: str, expected: str) -> None:
-        if not condition:
-            raise ProblemError(
-                f"{type(self).__name__}'s option `{option}` must be {expected}, "
-                f"not {getattr(self, option)!r}."
-            )
-
-    def _require_positive(self, option: str, kind: type = Real) -> None:
-        value = getattr(self, option)
-        expected = "a positive number" if kind is Real else "a positive integer"
-        self._require(
-            isinstance(value, kind) and 0 < cast(float, value) < math.inf, option, expected
-        )
-
-    def _require_flag(self, option: str) -> None:
-        self._require(isinstance(getattr(self, option), bool), option, "True or False")
-
-    def _require_one_of(self, option: str, *choices: str) -> None:
-        self._require(getattr(self, option) in choices, option, " or ".join(map(repr, choices)))

@@ -1,55 +1,117 @@
-"""What a method carries from one iterate to the next, so that a run can be taken up again.
+"""Records: the dataclasses in which a run keeps what it carries from one iterate to the next.
 
-A name that ends in ":x", ":u", ":c" or ":xc" is that of an array whose last axis is laid out like
-the control, the state, the constraints, or the first and the last end to end. Any other value is
-the same on every rank, and fit for JSON. The names are part of the checkpoint format.
+A field of a record holds another record, or a value that is the same on every rank and fit for
+JSON, or a distributed array. The type of such an array says how its last axis is laid out, so that
+a run can go on with another number of ranks. A Point may be there too, but is left out of a
+snapshot: it stands for the present iterate, which the driver saves.
 """
 
-from collections.abc import Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from copy import copy
-from typing import Any
+from dataclasses import fields, is_dataclass, replace
+from enum import Enum
+from functools import cache
+from typing import Annotated, Any, TypeAliasType, get_args, get_type_hints
 
+import numpy as np
+
+from pdeopt.core.point import Point
+from pdeopt.linalg.layout import Array
+
+
+class Like(Enum):
+    """What the last axis of an array is laid out like."""
+
+    CONTROL = "x"
+    STATE = "u"
+    CONSTRAINTS = "c"
+    CONTROL_AND_CONSTRAINTS = "xc"
+
+
+type ControlVector = Annotated[Array, Like.CONTROL]
+type StateVector = Annotated[Array, Like.STATE]
+type ConstraintVector = Annotated[Array, Like.CONSTRAINTS]
+
+# The values of a record by their paths, such as "region.radius". That of an array ends in its
+# layout, as "barriers.z:x" does.
 type Snapshot = Mapping[str, Any]
 
 
-class Memory:
-    """Gives a method back what it had, and takes note of what it has.
+class Packable(ABC):
+    """Vectors that are put into one array only for a snapshot, because that takes work."""
 
-    Args:
-        earlier: What it had. A name that is missing there keeps its first value.
+    @abstractmethod
+    def pack(self) -> Array | None:
+        """The array, or None if there is nothing to keep. Collective."""
+
+    @abstractmethod
+    def unpack(self, rows: Array) -> None:
+        """Take in such an array. Collective."""
+
+
+def snapshot_of(record: Any, prefix: str = "") -> dict[str, Any]:
+    """A copy of all that a record holds. Collective.
+
+    Raises:
+        TypeError: If a field holds what cannot be saved.
     """
-
-    def __init__(self, earlier: Snapshot | None = None) -> None:
-        self.is_resumed, self._earlier = earlier is not None, earlier or {}
-        self._owners: dict[str, object] = {}
-        self._notes: dict[str, Any] = {}
-
-    def keeps[T](self, name: str, owner: T) -> T:
-        """Restore and follow the attributes that a class lists in its text `lasting`."""
-        self._owners[name] = owner
-        for key, holder, attribute in _attributes(name, owner):
-            if key in self._earlier:
-                setattr(holder, attribute, self._earlier[key])
-        return owner
-
-    def recall(self, name: str, default: Any = None) -> Any:
-        """The value last noted before the run was cut short."""
-        return self._earlier.get(name, default)
-
-    def note(self, values: Snapshot) -> None:
-        """Set values that belong to no object."""
-        self._notes.update(values)
-
-    def snapshot(self) -> dict[str, Any]:
-        """All of it, as it is now."""
-        places = (place for owner in self._owners.items() for place in _attributes(*owner))
-        return self._notes | {key: copy(getattr(*place)) for key, *place in places}
+    snapshot = {}
+    for name, layout in _layouts(record.__class__).items():
+        value = getattr(record, name)
+        if layout:
+            snapshot[f"{prefix}{name}:{layout.value}"] = (
+                value.pack() if isinstance(value, Packable) else _copied(value)
+            )
+        elif is_dataclass(value):
+            snapshot |= snapshot_of(value, f"{prefix}{name}.")
+        elif not (value is None or isinstance(value, Point)):
+            if not _is_plain(value):
+                raise TypeError(
+                    f"A checkpoint cannot hold the {type(value).__name__} in "
+                    f"{type(record).__name__}.{name}. Use numbers, texts, lists and dataclasses, "
+                    "and declare an array as a ControlVector, StateVector or ConstraintVector."
+                )
+            snapshot[prefix + name] = copy(value)
+    return snapshot
 
 
-def _attributes(name: str, owner: object) -> Iterator[tuple[str, Any, Any]]:
-    for entry in getattr(owner, "lasting", "").split():
-        key, attribute = f"{name}.{entry.lstrip('_')}", entry.partition(":")[0]
-        if ":" not in entry and hasattr(part := getattr(owner, attribute), "lasting"):
-            yield from _attributes(key, part)
-        else:
-            yield key, owner, attribute
+def restored(record: Any, snapshot: Snapshot, prefix: str = "") -> Any:
+    """The record with the values of a snapshot. A field that is not there keeps its own."""
+    changes = {}
+    for name, layout in _layouts(record.__class__).items():
+        value, path = getattr(record, name), prefix + name + (f":{layout.value}" if layout else "")
+        if isinstance(value, Packable):
+            if snapshot.get(path) is not None:
+                value.unpack(snapshot[path])
+        elif is_dataclass(value):
+            changes[name] = restored(value, snapshot, f"{path}.")
+        elif path in snapshot:
+            changes[name] = snapshot[path]
+    return replace(record, **changes)
+
+
+@cache
+def _layouts(kind: Any) -> dict[str, Like | None]:
+    hints = get_type_hints(kind, include_extras=True)
+    return {field.name: _layout(hints[field.name]) for field in fields(kind)}
+
+
+def _layout(hint: Any) -> Like | None:
+    if isinstance(hint, TypeAliasType):
+        return _layout(hint.__value__)
+    return (
+        hint if isinstance(hint, Like) else next(filter(None, map(_layout, get_args(hint))), None)
+    )
+
+
+def _copied(vectors: Any) -> Array | None:
+    return None if vectors is None else np.array(vectors, dtype=float)
+
+
+def _is_plain(value: Any) -> bool:
+    """A list is judged by its first entry, as the history of a run may be long."""
+    if isinstance(value, list | tuple | dict):
+        entries = value.values() if isinstance(value, dict) else value
+        return all(map(_is_plain, value[:1] if isinstance(value, list) else entries))
+    return value is None or isinstance(value, int | float | str | np.generic)

@@ -49,6 +49,7 @@ class ScaledModel(Model):
         self.units = Units(
             np.ones(len(free)), 1.0, np.ones(len(limited)), self._per_c * units.slopes
         )
+        self.objective_unit = self.units.objective(self._per_f * start.objective)
         self.start = self._per_x * start.x
         self.bounds = Box(
             np.where(free, bounds.lower / units.control, 0.0),
@@ -152,6 +153,11 @@ class ScaledModel(Model):
 def units_at(point: Point) -> Units:
     """The units of the start, for a point that a method holds."""
     return cast(ScaledModel, point.model).units
+
+
+def objective_unit_at(point: Point) -> float:
+    """That of the start."""
+    return cast(ScaledModel, point.model).objective_unit
 
 
 def _within_reach(box: Box, values: Array, sizes: Array) -> Box:

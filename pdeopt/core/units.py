@@ -11,6 +11,7 @@ import numpy as np
 
 from pdeopt.core.point import Point
 from pdeopt.core.probe import Probe
+from pdeopt.core.records import ConstraintVector, ControlVector
 from pdeopt.linalg.layout import Array
 
 # A value counts as its own unit unless it is smaller than this share of its variation.
@@ -31,12 +32,10 @@ class Units:
         slopes: How much each entry of c changes then, to first order.
     """
 
-    lasting = "control:x variation constraints:c slopes:c"
-
-    control: Array
+    control: ControlVector
     variation: float
-    constraints: Array
-    slopes: Array
+    constraints: ConstraintVector
+    slopes: ConstraintVector
 
     @classmethod
     def at_start(cls, point: Point, control: Array | None = None) -> Self:

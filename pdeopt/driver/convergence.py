@@ -13,6 +13,7 @@ from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.verdict.optimal import Optimality
 from pdeopt.driver.examination import NOISE, Examination, examine
 from pdeopt.driver.result import Status
+from pdeopt.driver.state import Screen
 from pdeopt.linalg.layout import Array
 
 _SHORT = 1e-6
@@ -40,19 +41,16 @@ def has_shrunk(point: Point) -> bool:
     return bounds.layout.max(bounds.sizes(point.x, bounds.is_free)) < _SHRUNK
 
 
-class Judge:
+class ConvergenceTest:
     """Screens every iterate at no cost, and examines those that may earn a verdict. Collective.
 
     Attributes:
         examination: That of the latest iterate, if it has had one.
+        screen: It keeps this up to date.
     """
 
-    lasting = "_units _measured_at:x"
-
-    def __init__(self, model: ScaledModel, tol: float) -> None:
-        self._model, self._tol = model, tol
-        self._units = replace(model.units)  # A copy, which a Memory may write to.
-        self._measured_at: Array | None = None
+    def __init__(self, model: ScaledModel, tol: float, screen: Screen) -> None:
+        self._model, self._tol, self.screen = model, tol, screen
         self._goal = self._goal_at_start = tol  # For the screen, in those units and in the model's.
         self._patience, self._wait = _PATIENCE, _FIRST_WAIT
         self._spare_steps = _SPARE_STEPS
@@ -60,7 +58,7 @@ class Judge:
         self.examination: Examination | None = None
 
     def design(self, iterate: Iterate, *, is_last: bool = False) -> Design:
-        """Judge an iterate. A method's estimate can only say "not yet", if a solve can check it."""
+        """Test an iterate. A method's estimate can only say "not yet", if a solve can check it."""
         known = self.examination
         if not iterate.determines_state:
             assert iterate.estimate is not None
@@ -72,7 +70,7 @@ class Judge:
             self._wait -= 1
             self._recent.append(abs(iterate.point.objective))
             residuals = iterate.estimate or kkt_residuals(
-                iterate.point, iterate.multipliers, self._units
+                iterate.point, iterate.multipliers, self.screen.units
             )
             self.examination = None
             if is_last or self._is_due(iterate, residuals):
@@ -116,7 +114,7 @@ class Judge:
         if iterate.estimate is not None:
             return False
         multipliers = iterate.multipliers * (seen.optimality.multipliers != 0)
-        return kkt_residuals(iterate.point, multipliers, self._units).stationarity > self._tol
+        return kkt_residuals(iterate.point, multipliers, self.screen.units).stationarity > self._tol
 
     def _screened(self, iterate: Iterate, residuals: Residuals, verdict: Status | None) -> Design:
         model, point = self._model, iterate.point
@@ -127,7 +125,7 @@ class Judge:
             model.value(point.objective),
             residuals,
             verdict,
-            model.original_units.constraints * self._units.constraints,
+            model.original_units.constraints * self.screen.units.constraints,
         )
 
     def _is_due(self, iterate: Iterate, residuals: Residuals) -> bool:
@@ -138,14 +136,12 @@ class Judge:
             return True
         if not iterate.may_be_final:
             return False
-        if self._measured_at is None and NOISE * abs(point.objective) > 1:
+        if self.screen.measured_at is None and NOISE * abs(point.objective) > 1:
             return True  # The units themselves may be rounding error.
         if iterate.estimate is not None:
             return residuals.meet(10 * self._goal_at_start)
-        since = self._model.start if self._measured_at is None else self._measured_at
-        is_stale = (
-            self._measured_at is None or self._model.bounds.metric.norm(point.x - since) > 0.5
-        )
+        since = self.screen.measured_at
+        is_stale = since is None or self._model.bounds.metric.norm(point.x - since) > 0.5
         return (
             residuals.meet(self._goal * (100 if is_stale else 1))
             or kkt_residuals(point, iterate.multipliers, units).meet(self._goal_at_start)
@@ -168,10 +164,10 @@ class Judge:
     def _expect(self, iterate: Iterate, found: Optimality) -> None:
         """Screen in the units just measured, and say how much progress earns another look."""
         point, residuals, model = iterate.point, found.residuals, self._model
-        self._units, self._measured_at = model.scale_units(found.units), point.x
+        self.screen.units, self.screen.measured_at = model.scale_units(found.units), point.x
         # An entry near zero is to be as accurate as the others, which the verdict does not ask.
-        sizes = self._units.control
-        self._units.control = sizes.clip(min(0.1, model.bounds.layout.max(sizes)))
+        sizes = self.screen.units.control
+        self.screen.units.control = sizes.clip(min(0.1, model.bounds.layout.max(sizes)))
         # The decrement falls as the square of the gradient.
         lacking = min(max(residuals.decrement / self._tol, 1.0), 1e4) ** 0.5
         first_order = replace(residuals, decrement=0.0).error

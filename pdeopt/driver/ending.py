@@ -15,18 +15,18 @@ class Ending:
 
     def message(self, residuals: Residuals, tol: float) -> str:
         """The cause, and the remedy if one is needed."""
-        standing = (
+        figures = (
             f"optimality {residuals.optimality:.1e} and infeasibility "
             f"{residuals.infeasibility:.1e}, for tol = {tol:g}"
         )
         return {
-            Status.CONVERGED: f"The run converged, with {standing}.",
+            Status.CONVERGED: f"The run converged, with {figures}.",
             Status.ITERATION_LIMIT: (
-                f"The run reached {self.cause or 'max_iterations'}, with {standing}. Allow more."
+                f"The run reached {self.cause or 'max_iterations'}, with {figures}. Allow more."
             ),
-            Status.STOPPED: f"The callback stopped the run, with {standing}.",
+            Status.STOPPED: f"The callback stopped the run, with {figures}.",
             Status.INTERRUPTED: (
-                f"A signal ended the run, with {standing}. It is saved: go on with resume=True "
+                f"A signal ended the run, with {figures}. It is saved: go on with resume=True "
                 "(--resume)."
             ),
             Status.INFEASIBLE: (
@@ -40,5 +40,5 @@ class Ending:
                 "without limit. Add bounds or a regularisation, or check the objective's sign."
             ),
             Status.STATE_FAILED: f"{self.cause.rstrip('.')}.",
-            Status.STALLED: f"The run stalled, with {standing}: {self.cause}.",
+            Status.STALLED: f"The run stalled, with {figures}: {self.cause}.",
         }[self.status]

@@ -3,17 +3,18 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from copy import copy
 from dataclasses import asdict, dataclass
+from typing import Any
 
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.method import Method, Stalled
 from pdeopt.core.model import Model
-from pdeopt.core.records import Memory, Snapshot
+from pdeopt.core.records import Snapshot
 from pdeopt.driver.convergence import Design
-from pdeopt.driver.course import Course
 from pdeopt.driver.ending import Ending
+from pdeopt.driver.restarts import Restarts
 from pdeopt.driver.result import Record, Result, Status
+from pdeopt.driver.state import RunState, Totals
 from pdeopt.linalg import stopwatch
 
 
@@ -34,13 +35,13 @@ class Observation:
 
 def drive(
     model: Model,
-    method: Method,
+    method: Method[Any],
     *,
     tol: float,
     max_iterations: int,
     observer: Callable[[Observation], Status | None],
     earlier: Snapshot | None = None,
-) -> Result:
+) -> tuple[Result, Design]:
     """Minimise, and leave the last accepted point in the model. Collective.
 
     Args:
@@ -50,30 +51,33 @@ def drive(
         max_iterations: The most steps to take, with those of an earlier run.
         observer: Sees each iteration, and stops the run by returning a status on every rank.
         earlier: The snapshot of a run to go on with.
+
+    Returns:
+        The result, and its design with the state and the multipliers.
     """
-    memory = Memory(earlier)
-    ledger, course = _Ledger(model, memory), Course(model, method, tol, memory)
-    history, is_first, ending = ledger.history, True, Ending(Status.STALLED)
+    log = _Log(model, Totals() if earlier is None else RunState.of(earlier).totals)
+    restarts = Restarts(model, method, tol, earlier)
+    history, is_first, ending = log.history, True, Ending(Status.STALLED)
     try:
-        with closing(course.designs()) as designs:
+        with closing(restarts.designs()) as designs:
             for design, details in designs:
                 if not (is_first and history):  # A resumed run's first iterate has its record.
-                    ledger.add(design, details)
+                    log.add(design, details)
                 is_first = False
                 model.keep(design.x, design.u)
-                course.memory.note({"design:x": design.x, "state:u": design.u, **ledger.notes()})
-                stopped = observer(Observation(history[-1], design, course.memory.snapshot))
+                seen = Observation(history[-1], design, lambda: restarts.snapshot(log.totals))
+                stopped = observer(seen)
                 limit = Status.ITERATION_LIMIT if len(history) > max_iterations else None
                 if status := design.verdict or stopped or limit:
                     ending = Ending(status)
                     break
     except (Stalled, StateSolveError) as reason:
-        ending = course.ending(reason)
+        ending = restarts.ending(reason)
 
-    design = course.last_design()
+    design = restarts.last_design()
     ending = Ending(design.verdict) if design.verdict else ending
     model.keep(design.x, design.u)
-    return Result(
+    result = Result(
         status=ending.status,
         message=ending.message(design.residuals, tol),
         method=method.name,
@@ -81,25 +85,25 @@ def drive(
         optimality=design.residuals.optimality,
         infeasibility=design.residuals.infeasibility,
         iterations=max(len(history) - 1, 0),
-        seconds=ledger.seconds,
-        counts=ledger.counts,
-        timings=ledger.timings,
+        seconds=log.seconds,
+        counts=log.counts,
+        timings=log.timings,
         x=design.x,
         multipliers=model.per_constraint(design.multipliers),
         history=history,
-        _design=design,
     )
+    return result, design
 
 
-class _Ledger:
+class _Log:
     """The records, the work and the time, with those before a run was taken up again."""
 
-    def __init__(self, model: Model, memory: Memory) -> None:
-        self._rows = list(memory.recall("history", ()))
+    def __init__(self, model: Model, earlier: Totals) -> None:
+        self._rows = list(earlier.history)
         self.history = [Record(**row) for row in self._rows]
-        self._model, self._earlier_counts = model, memory.recall("counts", {})
+        self._model, self._earlier = model, earlier
         self._began = time.perf_counter() - (self.history[-1].seconds if self.history else 0.0)
-        self._earlier_timings, self._readings = memory.recall("timings", {}), stopwatch.readings()
+        self._readings = stopwatch.readings()
 
     @property
     def seconds(self) -> float:
@@ -109,11 +113,11 @@ class _Ledger:
     @property
     def counts(self) -> dict[str, int]:
         counts = vars(self._model.counts)
-        return {name: n + self._earlier_counts.get(name, 0) for name, n in counts.items()}
+        return {name: n + self._earlier.counts.get(name, 0) for name, n in counts.items()}
 
     @property
     def timings(self) -> dict[str, float]:
-        spent = dict(self._earlier_timings)
+        spent = dict(self._earlier.timings)
         for name, seconds in stopwatch.readings().items():
             spent[name] = spent.get(name, 0.0) + seconds - self._readings.get(name, 0.0)
         spent = {name: seconds for name, seconds in spent.items() if seconds and name != "other"}
@@ -125,5 +129,6 @@ class _Ledger:
         self.history.append(Record(len(self.history), *figures, self.seconds, details))
         self._rows.append(asdict(self.history[-1]))
 
-    def notes(self) -> Snapshot:
-        return {"history": copy(self._rows), "counts": self.counts, "timings": self.timings}
+    @property
+    def totals(self) -> Totals:
+        return Totals(self._rows, self.counts, self.timings)

@@ -1,7 +1,7 @@
 """What a run gives back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import TYPE_CHECKING, Any
 
@@ -79,7 +79,6 @@ class Result:
     x: Array = field(repr=False)
     multipliers: Any = field(repr=False)
     history: Sequence[Record] = field(repr=False)
-    _design: Any = field(default=None, repr=False)  # The driver's, with u and λ.
     # Set by `minimize`: this layer knows neither meshes nor pictures.
     _plotter: "Callable[[Result], Figure] | None" = field(default=None, repr=False, compare=False)
 
@@ -96,3 +95,8 @@ class Result:
         if self._plotter is None:
             raise TypeError("Only a Result that `minimize` gave can be plotted.")
         return self._plotter(self)
+
+
+def with_plotter(result: Result, plotter: "Callable[[Result], Figure]") -> Result:
+    """The same result, with the means to plot it."""
+    return replace(result, _plotter=plotter)

@@ -1,28 +1,28 @@
 """The filter of Fletcher and Leyffer, "Nonlinear programming without a penalty function"."""
 
+from dataclasses import dataclass, field
+
 _MARGIN = 1e-5
 
 
+@dataclass
 class Filter:
     """Pairs (violation, objective), of which a new point must beat each in at least one entry."""
 
-    lasting = "_entries"
-
-    def __init__(self) -> None:
-        self._entries: list[tuple[float, float]] = []
+    entries: list[tuple[float, float]] = field(default_factory=list)
 
     def accepts(self, violation: float, objective: float) -> bool:
         """Whether no entry dominates this pair."""
-        return all(improves_on(entry, violation, objective) for entry in self._entries)
+        return all(improves_on(entry, violation, objective) for entry in self.entries)
 
     def clear(self) -> None:
         """Forget all pairs, as they were those of another objective."""
-        self._entries = []
+        self.entries = []
 
     def add(self, violation: float, objective: float) -> None:
         """Forbid this pair, and all that it dominates."""
-        self._entries = [(v, f) for v, f in self._entries if v < violation or f < objective]
-        self._entries.append((violation, objective))
+        self.entries = [(v, f) for v, f in self.entries if v < violation or f < objective]
+        self.entries.append((violation, objective))
 
 
 def improves_on(entry: tuple[float, float], violation: float, objective: float) -> bool:

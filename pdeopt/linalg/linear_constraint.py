@@ -10,7 +10,7 @@ from pdeopt.linalg.layout import EPSILON, Array, Layout
 
 
 @dataclass(frozen=True)
-class Slab:
+class LinearConstraint:
     """The vectors s with least ≤ normalᵀs ≤ greatest. Its methods are collective.
 
     Distance is measured by Σ weights s².

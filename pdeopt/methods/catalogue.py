@@ -1,48 +1,20 @@
-"""The methods by name, and the choice among them."""
+"""The methods by name. Importing one here puts it in the catalogue."""
 
-from pdeopt.core.errors import ProblemError
+# ruff: noqa: F401
+from typing import Any
+
 from pdeopt.core.method import Method
-from pdeopt.core.model import Model
 from pdeopt.methods.auglag import AugLag
 from pdeopt.methods.homotopy import Homotopy
 from pdeopt.methods.ipopt import Ipopt
 from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.rom import Rom
 from pdeopt.methods.rsnk import Rsnk
-from pdeopt.methods.rsnk.preconditioner import MOST_ROWS, MOST_VARIABLES
 from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
 
-METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Homotopy, AugLag, Tron, Lbfgs, Rom, Sqp, Rsnk, Ipopt)
+METHODS: dict[str, type[Method[Any]]] = {
+    each.name: each
+    for each in list(globals().values())
+    if isinstance(each, type) and issubclass(each, Method) and each is not Method
 }
-
-
-def choose(wanted: object, model: Model) -> tuple[Method, str]:
-    """The method for what the user asked, and how to announce it. Collective."""
-    if isinstance(wanted, str) and wanted == "auto":
-        if model.coupling_slopes is not None:
-            return Rsnk(), "auto picks rsnk, as there are coupling variables"
-        count = model.limits.limited_count
-        if count == 1 and model.has_linear_constraints:
-            return Tron(), "auto picks tron, as the one constraint is linear in the control"
-        is_small = count <= MOST_ROWS and model.bounds.layout.size <= MOST_VARIABLES
-        if is_small and not model.may_have_matrices:
-            return Rsnk(), "auto picks rsnk, as there are few variables and few constraints"
-        if count:
-            return Homotopy(), "auto picks homotopy, as there are constraints"
-        return Tron(), "auto picks tron, as there are no constraints beyond bounds"
-
-    method = METHODS[wanted]() if isinstance(wanted, str) and wanted in METHODS else wanted
-    if not isinstance(method, Method):
-        raise ProblemError(
-            f"Unknown method {wanted!r}. Choose from auto, {', '.join(METHODS)}, "
-            "or give a method object such as Homotopy()."
-        )
-    if reason := method.refusal(model):
-        able = [name for name, other in METHODS.items() if not other().refusal(model)]
-        raise ProblemError(
-            f"The method '{method.name}' cannot take this problem: {reason}. "
-            f"With their default options, these can: {', '.join(able)}."
-        )
-    return method, method.name

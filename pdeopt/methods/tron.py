@@ -1,19 +1,29 @@
 """Newton's method in a trust region, for problems with bounds and at most one constraint."""
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from pdeopt.core.method import Iterate
 from pdeopt.core.point import Point
-from pdeopt.core.records import Memory
 from pdeopt.ingredients.descent.constrained import merit_at
+from pdeopt.ingredients.descent.merit import Merit
 from pdeopt.ingredients.descent.options import NewtonMethod
-from pdeopt.ingredients.descent.saddle import SaddleGuard
+from pdeopt.ingredients.descent.saddle import SaddleGuard, SaddleState
+from pdeopt.ingredients.descent.trust_region import TrustRegionState
+
+
+@dataclass
+class State:
+    """What one step leaves to the next."""
+
+    at: Merit
+    region: TrustRegionState
+    saddle: SaddleState = field(default_factory=SaddleState)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tron(NewtonMethod):
+class Tron(NewtonMethod[State]):
     """The method of Lin and Moré, from Hessian products. Without bounds it is Newton-CG.
 
     See "Newton's method for large bound-constrained optimization problems", and docs/tron.md.
@@ -21,14 +31,18 @@ class Tron(NewtonMethod):
 
     name: ClassVar[str] = "tron"
 
-    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
+    def first_state(self, point: Point) -> State:
+        """The first radius is the option's."""
+        return State(merit_at(point), TrustRegionState(self.radius))
+
+    def iterates(self, state: State, tol: float) -> Generator[Iterate]:
         """One accepted trust-region step at a time."""
-        solver = self._solver(start.model)
-        at, region = merit_at(start), memory.keeps("region", self._trust_region(solver))
-        guard = memory.keeps("guard", SaddleGuard(solver, tol))
+        region = self.trust_region(state.at.point.model, state.region)
+        guard = SaddleGuard(region.solver, tol, state.saddle)
         while True:
-            solver.preconditioner.follow(at.point)
-            lower = guard.way_down(at)
-            details = {"radius": region.radius}
+            at = state.at
+            region.solver.preconditioner.follow(at.point)
+            lower = guard.escape_saddle(at)
+            details = {"radius": state.region.radius}
             yield Iterate(at.point, at.lagrangian.multipliers, lower is None, details=details)
-            at = lower or region.step(at, self._local_model(at))
+            state.at = lower or region.step(at, self.local_model(at))

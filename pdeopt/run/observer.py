@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +12,13 @@ from pdeopt.backend.ranks import failing_together
 from pdeopt.core.activity import activity
 from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.errors import ProblemError, together
+from pdeopt.core.method import Method
 from pdeopt.core.model import Model
 from pdeopt.core.own.problem import OwnProblem
 from pdeopt.core.records import Snapshot
 from pdeopt.driver.convergence import Design
 from pdeopt.driver.loop import Observation
-from pdeopt.driver.result import Record, Result, Status
+from pdeopt.driver.result import Record, Result, Status, with_plotter
 from pdeopt.fem.solution import SolutionFields
 from pdeopt.io.folder.designs import read_design
 from pdeopt.io.folder.journal import Journal
@@ -48,7 +48,7 @@ class Run:
         self._last: Design | None = None
 
     def open(
-        self, output: str | os.PathLike[str], method: str, overwrite: bool, resume: bool
+        self, output: str | os.PathLike[str], method: Method[Any], overwrite: bool, resume: bool
     ) -> Snapshot | None:
         """Take a folder, and give the snapshot to go on from if there is one."""
         path = self._at_end.enter_context(locked(output, self._layout.comm))
@@ -97,9 +97,9 @@ class Run:
             return Status.INTERRUPTED
         return None
 
-    def finish(self, result: Result, tol: float) -> Result:
+    def finish(self, result: Result, design: Design, tol: float) -> Result:
         """Report the result, and give it its pictures."""
-        self._last = design = result._design
+        self._last = design
         u, multipliers, model = design.u, design.multipliers, self._model
         if self._table:
             self._table.verdict(result)
@@ -107,7 +107,7 @@ class Run:
         if self._output:
             self._output[1].save()
             facts["sizes"] = self._sizes | self._problem.sizes()
-            if result.history:
+            if u is not None and design.constraint_units is not None:
                 names = self._problem.constraint_names()
                 facts["constraints"] = activity(
                     model, result.x, u, multipliers, design.constraint_units, names
@@ -121,7 +121,7 @@ class Run:
             journal.frame(result.iterations, fields)
             if self._table:
                 self._table.note(f"The results are in {folder.path}.")
-        return replace(result, _design=None, _plotter=Plotter(fields, tol))
+        return with_plotter(result, Plotter(fields, tol))
 
     def close(self) -> None:
         """Free the folder, and give the problem any change that its callback made."""

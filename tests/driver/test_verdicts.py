@@ -26,14 +26,13 @@ import pdeopt as po
 from pdeopt.core.box import Box
 from pdeopt.core.own.differences import jacobian_by_differences
 from pdeopt.core.point import Point
-from pdeopt.core.records import Memory
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.statement import model_of
 from pdeopt.core.verdict.infeasible import is_infeasible
 from pdeopt.core.verdict.optimal import optimality
 from pdeopt.core.verdict.scales import Scales
-from pdeopt.driver.restart import Start
-from pdeopt.ingredients.barrier.problem import Relaxation
+from pdeopt.driver.rescaling import Start
+from pdeopt.ingredients.barrier.terms import BarrierState, BarrierTerms
 from pdeopt.methods.catalogue import METHODS
 
 MOST_CONSTRAINTS = {"lbfgs": 0, "tron": 1, "rom": 1}
@@ -335,10 +334,13 @@ def test_ipopts_own_iteration_limit():
 def test_a_rejected_step_leaves_the_multipliers_of_the_bounds():
     start = Start.at(Point.solve(model_of(falling(1, bounds=[(0, 9)] * 2)), np.ones(2)))
     before = ScaledModel(start.point, start.units).scale_point(start.point)
-    relaxation, after = Relaxation(before, 1e-6, Memory()), before.moved_to(before.x / 2)
-    stiffness = relaxation.stiffness(before)[0]
-    with pytest.raises(po.StateSolveError), relaxation.following(before, after):
+    barriers, after = (
+        BarrierTerms(before.model, BarrierState.at(before), 1e-6),
+        before.moved_to(before.x / 2),
+    )
+    stiffness = barriers.stiffness(before)[0]
+    with pytest.raises(po.StateSolveError), barriers.following(before, after):
         raise po.StateSolveError
-    assert np.array_equal(relaxation.stiffness(before)[0], stiffness)
-    with relaxation.following(before, after):
-        assert not np.allclose(relaxation.stiffness(before)[0], stiffness)
+    assert np.array_equal(barriers.stiffness(before)[0], stiffness)
+    with barriers.following(before, after):
+        assert not np.allclose(barriers.stiffness(before)[0], stiffness)

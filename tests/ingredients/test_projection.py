@@ -12,7 +12,7 @@ from problems import algebraic, largest, semilinear, semilinear_parts, solve
 
 import pdeopt as po
 from pdeopt.linalg.layout import Layout
-from pdeopt.linalg.linear_constraint import Slab
+from pdeopt.linalg.linear_constraint import LinearConstraint
 from pdeopt.models import topology
 
 METHODS = pytest.mark.parametrize("method", ["tron", "rom"])
@@ -25,7 +25,7 @@ def test_the_projection_onto_a_slab_is_that_of_slsqp(seed, size, is_plane):
     vector, inner = 2 * random.normal(size=size), random.uniform(-0.9, 0.9, size)
     least = normal @ inner
     greatest = least + (0.0 if is_plane else 0.3)
-    slab = Slab(Layout(MPI.COMM_SELF, size), weights, normal, least, greatest)
+    slab = LinearConstraint(Layout(MPI.COMM_SELF, size), weights, normal, least, greatest)
     reference = scipy.optimize.minimize(
         lambda s: weights @ (s - vector) ** 2,
         inner,

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from problems import COMM
 
+from pdeopt.ingredients.quasi_newton import BFGS, SR1, SecantPairs
 from pdeopt.linalg.cg import Ball, steihaug
 from pdeopt.linalg.krylov import Stop
 from pdeopt.linalg.layout import Layout
 from pdeopt.linalg.metric import Metric
-from pdeopt.linalg.quasi_newton import BFGS, SR1
 
 pytestmark = pytest.mark.parallel
 
@@ -85,7 +85,7 @@ def test_cg_takes_no_step_for_a_zero_right_hand_side():
 @given(seeds, sizes, st.integers(1, 6))
 def test_bfgs_inverts_the_textbook_inverse_update(seed, n, count):
     dense = Dense(seed, n)
-    bfgs = BFGS(dense.metric, memory=3)
+    bfgs = BFGS(dense.metric, 3, SecantPairs())
     steps = dense.teach(bfgs, count)[-3:]
     last = dense.matrix @ steps[-1]
     inverse = np.diag(1 / dense.weights) * (last @ steps[-1]) / (last @ (last / dense.weights))
@@ -99,7 +99,7 @@ def test_bfgs_inverts_the_textbook_inverse_update(seed, n, count):
 @given(seeds, sizes)
 def test_bfgs_stays_definite_on_an_indefinite_function(seed, n):
     dense = Dense(seed, n, lowest=-5.0)
-    bfgs = BFGS(dense.metric, memory=5)
+    bfgs = BFGS(dense.metric, 5, SecantPairs())
     dense.teach(bfgs, 7)
     assert np.linalg.eigvalsh(dense.expand(bfgs))[0] > 0
 
@@ -107,7 +107,7 @@ def test_bfgs_stays_definite_on_an_indefinite_function(seed, n):
 @given(seeds, sizes)
 def test_sr1_recovers_an_indefinite_matrix_from_n_steps(seed, n):
     dense = Dense(seed, n, lowest=-3.0)
-    sr1 = SR1(dense.metric, memory=n)
+    sr1 = SR1(dense.metric, n, SecantPairs())
     dense.teach(sr1, n)
     assert dense.expand(sr1) == pytest.approx(dense.matrix, abs=1e-5)
 
@@ -115,7 +115,7 @@ def test_sr1_recovers_an_indefinite_matrix_from_n_steps(seed, n):
 @pytest.mark.parametrize("formula", [BFGS, SR1])
 def test_degenerate_pairs_leave_a_finite_matrix(formula):
     dense = Dense(0, 4)
-    approximation, step = formula(dense.metric, memory=3), np.ones(len(dense.mine))
+    approximation, step = formula(dense.metric, 3, SecantPairs()), np.ones(len(dense.mine))
     for pair in [(0 * step, step), (step, 0 * step), (step, step), (step, step)]:
         approximation.update(*pair)
     assert dense.expand(approximation) @ np.ones(4) == pytest.approx(np.ones(4))

@@ -11,7 +11,7 @@ import pdeopt as po
 from pdeopt.core.point import Point
 from pdeopt.core.statement import model_of
 from pdeopt.methods.auglag.broyden import AdjointBroyden
-from pdeopt.methods.auglag.merit import Augmented
+from pdeopt.methods.auglag.merit import AugmentedLagrangian
 from pdeopt.models import pressure_plate, stress_sheet
 
 pytestmark = pytest.mark.parallel
@@ -83,7 +83,7 @@ def test_the_local_model_of_a_quadratic_program_is_exact_across_its_kinks(seed):
     problem = po.from_scipy(
         lambda x: x @ x, x, jac=lambda x: 2 * x, hess=lambda x: 2 * np.eye(3), constraints=[limits]
     )
-    at = Augmented(Point.solve(model_of(problem), x), rng.standard_normal(4), 3.0)
+    at = AugmentedLagrangian(Point.solve(model_of(problem), x), rng.standard_normal(4), 3.0)
     prediction, after = at.newton_model().predict(step), at.after(step)
     assert prediction.change == pytest.approx(after.value - at.value, abs=1e-10)
     assert prediction.derivative == pytest.approx(after.derivative, abs=1e-10)

@@ -11,7 +11,7 @@ from problems import largest, on_boundary, semilinear, semilinear_parts, sheet, 
 
 import pdeopt as po
 from pdeopt.ingredients.descent.preconditioner import FacePreconditioner
-from pdeopt.ingredients.descent.rules import Acceptance
+from pdeopt.ingredients.descent.rules import NonmonotoneTest
 from pdeopt.models import nonconvex_box
 
 pytestmark = pytest.mark.parallel
@@ -146,13 +146,13 @@ def test_an_h1_inner_product_leads_to_the_same_optimum():
 
 
 def test_a_rise_is_accepted_only_against_an_earlier_and_larger_fall():
-    monotone, lenient = Acceptance(0), Acceptance(2)
-    for rule in (monotone, lenient):
-        rule.accept(10.0, 10.0)
+    monotone, lenient = NonmonotoneTest(), NonmonotoneTest()
+    for rule, memory in ((monotone, 0), (lenient, 2)):
+        rule.accept(10.0, 10.0, memory)
     assert monotone.ratio(-1.0, 2.0) == -0.5
     assert lenient.ratio(-1.0, 2.0) == 9 / 12
     for _ in range(2):  # Two steps without a new least value make the highest one the reference.
-        lenient.accept(-1.0, 2.0)
+        lenient.accept(-1.0, 2.0, memory=2)
     assert lenient.ratio(-1.0, 2.0) == -0.5
 
 

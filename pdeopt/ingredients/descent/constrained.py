@@ -10,7 +10,7 @@ from pdeopt.core.method import Stalled
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.ingredients.descent.merit import LocalModel, Merit, Quadratic
 from pdeopt.linalg.layout import Apply, Array
-from pdeopt.linalg.linear_constraint import Slab, root_above_zero
+from pdeopt.linalg.linear_constraint import LinearConstraint, root_above_zero
 
 _ROUNDING = 1e-13  # A constraint this near its limit, in its own unit, is on it.
 _REACH = 4.0  # The longest step towards feasibility, in typical sizes.
@@ -20,11 +20,11 @@ _ASTRAY = 1e-3  # A violation that a curved constraint may always leave.
 def merit_at(point: Point) -> Merit:
     """The objective, along the constraint if there is one. Collective."""
     limits = point.model.limits
-    return Limited(point) if limits.layout.any(limits.is_limited) else Merit(point)
+    return ConstrainedMerit(point) if limits.layout.any(limits.is_limited) else Merit(point)
 
 
 @dataclass(frozen=True)
-class Limited(Merit):
+class ConstrainedMerit(Merit):
     """The objective as it would be back within the limits. Collective.
 
     A step meets the linearised constraint, and is charged for the curvature at the multiplier's
@@ -32,7 +32,7 @@ class Limited(Merit):
     """
 
     @cached_property
-    def slab(self) -> Slab:
+    def constraint(self) -> LinearConstraint:
         """The steps that meet the linearised constraint."""
         limits, values = self.point.model.limits, self.point.constraints
         gaps = (
@@ -41,7 +41,9 @@ class Limited(Merit):
         )
         least, greatest = (gap if abs(gap) > _ROUNDING else 0.0 for gap in gaps)
         normal = self.point.sensitivity.jacobian_transposed(1.0 * limits.is_limited)
-        return Slab(self.layout, self.point.model.bounds.metric.weights, normal, least, greatest)
+        return LinearConstraint(
+            self.layout, self.point.model.bounds.metric.weights, normal, least, greatest
+        )
 
     @property
     def violation(self) -> float:
@@ -52,23 +54,28 @@ class Limited(Merit):
     @cached_property
     def repair(self) -> Array:
         """The shortest step that meets the linearised constraint."""
-        least, greatest = self.room
-        return self.slab.project(
+        least, greatest = self.step_bounds
+        return self.constraint.project(
             self.layout.zeros(), least.clip(-_REACH), greatest.clip(None, _REACH)
         )
 
     @cached_property
     def multiplier(self) -> float:
         """The one that leaves the least stationarity and complementarity, in the mean square."""
-        slab = self.slab
-        below, above = (np.minimum(np.abs(side), 1.0) ** 2 / slab.weights for side in self.room)
+        constraint = self.constraint
+        below, above = (
+            np.minimum(np.abs(side), 1.0) ** 2 / constraint.weights for side in self.step_bounds
+        )
 
         def slope(multiplier: float, gap: float) -> float:
-            derivative = self.derivative + multiplier * slab.normal
+            derivative = self.derivative + multiplier * constraint.normal
             gains = derivative * np.where(derivative > 0, below, above)
-            return self.layout.dot(gains, slab.normal) + multiplier * min(max(gap, 0.0), 1.0) ** 2
+            return (
+                self.layout.dot(gains, constraint.normal)
+                + multiplier * min(max(gap, 0.0), 1.0) ** 2
+            )
 
-        for sign, gap in ((1, slab.greatest), (-1, -slab.least)):
+        for sign, gap in ((1, constraint.greatest), (-1, -constraint.least)):
             if gap < np.inf and sign * slope(0.0, gap) < 0:
                 return sign * root_above_zero(lambda t: sign * slope(sign * t, gap), 1.0)  # noqa: B023
         return 0.0
@@ -89,8 +96,10 @@ class Limited(Merit):
         return self.point.plain.derivative
 
     def quadratic(self, hessian: Apply) -> LocalModel:
-        """The model within the slab."""
-        return Quadratic(self.layout, self.derivative, hessian, self.slab, -self._cost_of_repair)
+        """The model within the linearised constraint."""
+        return Quadratic(
+            self.layout, self.derivative, hessian, self.constraint, -self._cost_of_repair
+        )
 
     def change_to(self, other: Self) -> float:
         """The change of the objective, plus the price of the constraint's curvature."""
@@ -101,8 +110,10 @@ class Limited(Merit):
             other.is_differentiable and metric.norm(other.repair) < metric.norm(step) / 2
         ):
             return np.inf
-        before, after = (_Priced(each.point, self.lagrangian.multipliers) for each in (self, other))
-        foreseen = self.multiplier * self.layout.dot(self.slab.normal, step)
+        before, after = (
+            _LagrangianMerit(each.point, self.lagrangian.multipliers) for each in (self, other)
+        )
+        foreseen = self.multiplier * self.layout.dot(self.constraint.normal, step)
         return before.change_to(after) - foreseen - self._cost_of_repair
 
     def repaired(self) -> Self | None:
@@ -113,8 +124,8 @@ class Limited(Merit):
         """
         if self.violation <= _ROUNDING:
             return None
-        promised = abs(self.layout.dot(self.slab.normal, self.repair))
-        if promised < 1e-6 * self.violation and self.layout.any(self.slab.normal != 0):
+        promised = abs(self.layout.dot(self.constraint.normal, self.repair))
+        if promised < 1e-6 * self.violation and self.layout.any(self.constraint.normal != 0):
             raise Stalled("the bounds leave no way to lower the violation of the constraint")
         for share in 0.5 ** np.arange(30 if promised else 0):
             trial = self.after(share * self.repair)
@@ -129,7 +140,7 @@ class Limited(Merit):
 
 
 @dataclass(frozen=True)
-class _Priced(Merit):
+class _LagrangianMerit(Merit):
     """f + λᵀc, for a given λ."""
 
     multipliers: Array

@@ -13,9 +13,9 @@ from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.core.scaled import units_at
 from pdeopt.linalg.layout import EPSILON, Apply, Array, Layout
-from pdeopt.linalg.linear_constraint import Slab
+from pdeopt.linalg.linear_constraint import LinearConstraint
 
-type Room = tuple[Array, Array]
+type StepBounds = tuple[Array, Array]
 
 _NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
 _SHORT = 1e-2  # The longest step over which to trust the trapezoidal rule.
@@ -55,13 +55,15 @@ class LocalModel(ABC):
     def predict(self, step: Array) -> Prediction:
         """The prediction for a step."""
 
-    def advance(self, at: Prediction, direction: Array, image: Array, room: Room) -> Prediction:
+    def advance(
+        self, at: Prediction, direction: Array, image: Array, bounds: StepBounds
+    ) -> Prediction:
         """The prediction beyond another, given the Hessian's product with the way there."""
-        return self.predict(_snapped(at.step + direction, room))
+        return self.predict(_snapped(at.step + direction, bounds))
 
-    def project(self, step: Array, room: Room) -> Array:
+    def project(self, step: Array, bounds: StepBounds) -> Array:
         """The nearest step that may be taken."""
-        return np.clip(step, *room)
+        return np.clip(step, *bounds)
 
     def active_normal(self, step: Array) -> Array | None:
         """The normal of the plane that a step has run into, if it has."""
@@ -70,12 +72,12 @@ class LocalModel(ABC):
 
 @dataclass(frozen=True)
 class Quadratic(LocalModel):
-    """The model offset + gᵀs + ½ sᵀH s, for the steps within a slab if there is one."""
+    """The model offset + gᵀs + ½ sᵀH s, for the steps that meet a linear constraint, if any."""
 
     layout: Layout
     derivative: Array
     hessian: Apply
-    slab: Slab | None = None
+    constraint: LinearConstraint | None = None
     offset: float = 0.0
 
     @property
@@ -89,25 +91,27 @@ class Quadratic(LocalModel):
         change = self.offset + self.layout.dot(self.derivative + image / 2, step)
         return Prediction(step, change, lambda: self.derivative + image, self.hessian)
 
-    def advance(self, at: Prediction, direction: Array, image: Array, room: Room) -> Prediction:
+    def advance(
+        self, at: Prediction, direction: Array, image: Array, bounds: StepBounds
+    ) -> Prediction:
         """The same without another product."""
         change = at.change + self.layout.dot(at.derivative + image / 2, direction)
-        step, derivative = _snapped(at.step + direction, room), at.derivative + image
+        step, derivative = _snapped(at.step + direction, bounds), at.derivative + image
         return Prediction(step, change, lambda: derivative, self.hessian)
 
-    def project(self, step: Array, room: Room) -> Array:
-        """The nearest step within the room and the slab."""
-        return self.slab.project(step, *room) if self.slab else np.clip(step, *room)
+    def project(self, step: Array, bounds: StepBounds) -> Array:
+        """The nearest step within the bounds and the constraint."""
+        return self.constraint.project(step, *bounds) if self.constraint else np.clip(step, *bounds)
 
     def active_normal(self, step: Array) -> Array | None:
-        """That of the slab, if the step is on its boundary."""
-        return self.slab.normal if self.slab and self.slab.touches(step) else None
+        """That of the constraint, if the step is on its boundary."""
+        return self.constraint.normal if self.constraint and self.constraint.touches(step) else None
 
 
-def _snapped(step: Array, room: Room) -> Array:
+def _snapped(step: Array, bounds: StepBounds) -> Array:
     """A step that has missed a limit by rounding, on that limit."""
-    slack = 8 * EPSILON * (room[1] - room[0])
-    return np.select([step <= room[0] + slack, step >= room[1] - slack], list(room), step)
+    slack = 8 * EPSILON * (bounds[1] - bounds[0])
+    return np.select([step <= bounds[0] + slack, step >= bounds[1] - slack], list(bounds), step)
 
 
 @dataclass(frozen=True)
@@ -160,7 +164,7 @@ class Merit:
         return _NOISE * max(abs(self.value), 1.0)
 
     @cached_property
-    def room(self) -> Room:
+    def step_bounds(self) -> StepBounds:
         """The least and the greatest step that the bounds allow."""
         bounds = self.point.model.bounds
         return bounds.lower - self.point.x, bounds.upper - self.point.x
@@ -169,7 +173,7 @@ class Merit:
     def stationarity(self) -> float:
         """The length of the projected gradient."""
         weights = self.point.model.bounds.metric.weights
-        step = np.clip(-self.lagrangian.derivative / weights, *self.room)
+        step = np.clip(-self.lagrangian.derivative / weights, *self.step_bounds)
         return float(np.sqrt(self.layout.dot(weights * step, step)))
 
     @cached_property
@@ -179,7 +183,7 @@ class Merit:
 
     def after(self, step: Array) -> Self | None:
         """The function after a step, cut off at the bounds. None if there is no state there."""
-        bounds, (least, greatest) = self.point.model.bounds, self.room
+        bounds, (least, greatest) = self.point.model.bounds, self.step_bounds
         # x + (bound − x) can miss the bound by rounding, on either side.
         reached = [step <= least, step >= greatest]
         x = np.select(reached, [bounds.lower, bounds.upper], bounds.project(self.point.x + step))

@@ -7,10 +7,11 @@ from numbers import Integral
 from pdeopt.core.equations import Kind
 from pdeopt.core.method import Method
 from pdeopt.core.model import Model
+from pdeopt.core.options import require, require_flag, require_one_of, require_positive
 from pdeopt.ingredients.descent.merit import LocalModel, Merit
 from pdeopt.ingredients.descent.spectral import Spectral
 from pdeopt.ingredients.descent.subproblem import LinMore, MoreToraldo, SubproblemSolver
-from pdeopt.ingredients.descent.trust_region import TrustRegion
+from pdeopt.ingredients.descent.trust_region import TrustRegion, TrustRegionState
 
 SOLVERS: dict[str, type[SubproblemSolver]] = {
     "tron": LinMore,
@@ -20,7 +21,7 @@ SOLVERS: dict[str, type[SubproblemSolver]] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrustRegionMethod(Method):
+class TrustRegionMethod[S](Method[S]):
     """A method whose steps come from a trust region within the bounds.
 
     Attributes:
@@ -36,23 +37,24 @@ class TrustRegionMethod(Method):
     backtracking: bool = True
 
     def __post_init__(self) -> None:
-        self._require_one_of("inner", "auto", *SOLVERS)
-        self._require_positive("radius")
+        require_one_of(self, "inner", "auto", *SOLVERS)
+        require_positive(self, "radius")
         is_count = isinstance(self.nonmonotone, Integral) and self.nonmonotone >= 0
-        self._require(is_count, "nonmonotone", "a whole number >= 0")
-        self._require_flag("backtracking")
+        require(self, "nonmonotone", is_count, "a whole number >= 0")
+        require_flag(self, "backtracking")
 
-    def _solver(self, model: Model) -> SubproblemSolver:
-        return SOLVERS["tron" if self.inner == "auto" else self.inner](model)
+    def trust_region(self, model: Model, state: TrustRegionState) -> TrustRegion:
+        """The iteration that these options ask for."""
+        solver = self.subproblem_solver(model)(model, state.subproblem)
+        return TrustRegion(state, solver, self.nonmonotone, self.backtracking)
 
-    def _trust_region(self, solver: SubproblemSolver) -> TrustRegion:
-        return TrustRegion(
-            solver, radius=self.radius, nonmonotone=self.nonmonotone, backtracking=self.backtracking
-        )
+    def subproblem_solver(self, model: Model) -> type[SubproblemSolver]:
+        """The one that `inner` stands for."""
+        return SOLVERS["tron" if self.inner == "auto" else self.inner]
 
 
 @dataclass(frozen=True, kw_only=True)
-class NewtonMethod(TrustRegionMethod):
+class NewtonMethod[S](TrustRegionMethod[S]):
     """A trust-region method on the objective itself, which projects onto one scalar constraint.
 
     Attributes:
@@ -63,7 +65,7 @@ class NewtonMethod(TrustRegionMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require_one_of("hessian", "exact", "linear")
+        require_one_of(self, "hessian", "exact", "linear")
 
     def refusal(self, model: Model) -> str | None:
         """It takes one constraint at most."""
@@ -74,10 +76,12 @@ class NewtonMethod(TrustRegionMethod):
             return f"inner='{self.inner}' takes bounds alone, and this problem has a constraint"
         return None
 
-    def _solver(self, model: Model) -> SubproblemSolver:
-        return Spectral(model) if model.limits.limited_count else super()._solver(model)
+    def subproblem_solver(self, model: Model) -> type[SubproblemSolver]:
+        """Only the spectral one can project onto a constraint."""
+        return Spectral if model.limits.limited_count else super().subproblem_solver(model)
 
-    def _local_model(self, at: Merit) -> LocalModel:
+    def local_model(self, at: Merit) -> LocalModel:
+        """The quadratic model, with the Hessian that `hessian` stands for."""
         if self.hessian == "exact":
             return at.newton_model()
         point = at.point

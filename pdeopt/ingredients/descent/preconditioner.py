@@ -1,6 +1,7 @@
 """Preconditioners for a reduced Hessian on a face of the bounds."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,21 +14,26 @@ from pdeopt.linalg.solver import LinearSolveError, SparseSolver
 from pdeopt.linalg.sparse import SparseMatrix
 
 
+@dataclass
+class PreconditionerState:
+    """The least curvature σ that the steps have met."""
+
+    shift: float = 1.0
+
+
 class FacePreconditioner:
     """The Riesz map, or the inverse of K + σ M where the objective penalises slopes. Collective.
 
     A reduced Hessian is the regularisation K plus a compact term. The first rules rough changes and
-    the second smooth ones, and σ stands for the trough between them. Newton's step lies mostly in
-    that trough, so the curvature along the last step serves as σ.
+    the second smooth ones, and σ stands for the least curvature between them. Newton's step lies
+    mostly along those flat directions, so the curvature along the last step serves as σ.
     """
 
-    lasting = "_trough"
-
-    def __init__(self, bounds: Box) -> None:
+    def __init__(self, bounds: Box, state: PreconditionerState) -> None:
         self._metric, self._layout = bounds.metric, bounds.layout
         self._face, self._face_metric = bounds.is_free, bounds.metric
         self._slopes: SparseMatrix | None = None
-        self._trough = 1.0
+        self._state = state
 
     def follow(self, point: Point) -> None:
         """Take the regularisation at a new point."""
@@ -38,7 +44,7 @@ class FacePreconditioner:
         if self._slopes is not None:
             curvature, size = self._layout.total([step @ image(), step**2 @ self._metric.weights])
             if curvature > 0:
-                self._trough = min(self._trough, curvature / size)
+                self._state.shift = min(self._state.shift, curvature / size)
 
     def on(self, face: Mask) -> Apply:
         """A symmetric map from dual vectors to steps in the entries of a face."""
@@ -48,7 +54,7 @@ class FacePreconditioner:
     def _regularised(self, face: Mask) -> Apply | None:
         if self._slopes is None:
             return None
-        shift = np.where(face, self._trough * self._metric.weights, 1.0)
+        shift = np.where(face, self._state.shift * self._metric.weights, 1.0)
         matrix = self._slopes.scaled(1.0 * face, 1.0 * face)
         try:
             self._solver.factor({(0, 0): matrix + SparseMatrix.diagonal_of(self._layout, shift)})

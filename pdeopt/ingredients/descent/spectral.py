@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from pdeopt.ingredients.descent.merit import LocalModel, Prediction, Room
+from pdeopt.ingredients.descent.merit import LocalModel, Prediction, StepBounds
 from pdeopt.ingredients.descent.subproblem import WithinBox, inside
 from pdeopt.linalg.layout import Array
 
@@ -15,20 +15,22 @@ _LONGEST = 1e3  # The longest ray to project, in radii.
 
 
 class Spectral(WithinBox):
-    """Projected gradient steps of the Barzilai-Borwein length within a box, and within a slab.
+    """Projected gradient steps of the Barzilai-Borwein length, in a box and a linear constraint.
 
     Each may move any number of entries onto or off their bounds. Conjugate gradients follow once
     that has ceased. See Birgin, Martínez and Raydan, "Nonmonotone spectral projected gradient
     methods on convex sets".
     """
 
-    def solve(self, model: LocalModel, room: Room, radius: float, forcing: float) -> Prediction:
+    def solve(
+        self, model: LocalModel, bounds: StepBounds, radius: float, forcing: float
+    ) -> Prediction:
         """Stop at the goal, or while the face is still changing after a few steps."""
-        room = self._narrowed(room, radius)
-        project, at = partial(model.project, room=room), model.origin
-        if self._layout.any(at.step != (nearest := project(at.step))):
+        bounds = self.narrowed(bounds, radius)
+        project, at = partial(model.project, bounds=bounds), model.origin
+        if self.layout.any(at.step != (nearest := project(at.step))):
             at = model.predict(nearest)
-        slope = self._rms(model.origin.derivative / self._metric.weights)
+        slope = self._rms(model.origin.derivative / self.metric.weights)
         if slope == 0:
             return at
 
@@ -39,20 +41,20 @@ class Spectral(WithinBox):
         for _ in range(_MOST_FACES):
             before = at
             at, has_settled = self._spectral_steps(
-                model, at, room, min(radius, 1.0) / slope, lambda at: residual(at) <= goal
+                model, at, bounds, min(radius, 1.0) / slope, lambda at: residual(at) <= goal
             )
             if not has_settled or at is before or (left := residual(at)) <= goal:
                 break
             inner = self.conjugate_gradients(
                 at.hessian,
                 -at.derivative,
-                inside(at, room),
-                self._beyond(radius),
+                inside(at, bounds),
+                self.enclosing_ball(radius),
                 tolerance=goal / left,
                 normal=model.active_normal(at.step),
             )
-            reach = min(1.0, self._layout.max(room[1] - room[0]) / (self.length(inner.x) or 1.0))
-            at, share = self._search(model, at, reach * inner.x, room)
+            reach = min(1.0, self.layout.max(bounds[1] - bounds[0]) / (self.length(inner.x) or 1.0))
+            at, share = self.projected_search(model, at, reach * inner.x, bounds)
             if reach * share < 1 or residual(at) <= goal:
                 break
         return at
@@ -61,7 +63,7 @@ class Spectral(WithinBox):
         self,
         model: LocalModel,
         at: Prediction,
-        room: Room,
+        bounds: StepBounds,
         crossing: float,
         is_solved: Callable[[Prediction], bool],
     ) -> tuple[Prediction, bool]:
@@ -71,19 +73,19 @@ class Spectral(WithinBox):
         """
         best, changes, length, on_face = at, [at.change], crossing / 2, 0
         for _ in range(_STEPS):
-            direction = model.project(self._ray(at, length), room) - at.step
-            if (slope := self._layout.dot(at.derivative, direction)) >= 0:
+            direction = model.project(self._ray(at, length), bounds) - at.step
+            if (slope := self.layout.dot(at.derivative, direction)) >= 0:
                 break
             image = at.hessian(direction)
-            self._counts.krylov_iterations += 1
-            curvature = self._layout.dot(image, direction)
+            self.counts.krylov_iterations += 1
+            curvature = self.layout.dot(image, direction)
             overshoots = at.change + slope + curvature / 2 > max(changes[-_MEMORY:]) + 1e-4 * slope
             share = -slope / curvature if overshoots else 1.0
-            before, at = at, model.advance(at, share * direction, share * image, room)
+            before, at = at, model.advance(at, share * direction, share * image, bounds)
             changes.append(at.change)
             best = min(best, at, key=lambda prediction: prediction.change)
             on_face = (
-                0 if self._layout.any(inside(at, room) != inside(before, room)) else on_face + 1
+                0 if self.layout.any(inside(at, bounds) != inside(before, bounds)) else on_face + 1
             )
             if on_face == _SETTLED or (at is best and is_solved(at)):
                 break
@@ -92,7 +94,7 @@ class Spectral(WithinBox):
         return best, on_face == _SETTLED
 
     def _ray(self, at: Prediction, length: float) -> Array:
-        return at.step - length * at.derivative / self._metric.weights
+        return at.step - length * at.derivative / self.metric.weights
 
     def _rms(self, step: Array) -> float:
-        return self._lumped.norm(step)
+        return self.lumped.norm(step)

@@ -1,11 +1,13 @@
 """The trust-region iteration on a merit function within bounds."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from pdeopt.core.method import Stalled
 from pdeopt.ingredients.descent.merit import LocalModel, Merit, Prediction
-from pdeopt.ingredients.descent.rules import Acceptance, Progress
-from pdeopt.ingredients.descent.subproblem import SubproblemSolver
+from pdeopt.ingredients.descent.rules import NonmonotoneTest, StagnationTest
+from pdeopt.ingredients.descent.subproblem import SubproblemSolver, SubproblemState
 from pdeopt.ingredients.radius import ACCEPTABLE, next_radius
 from pdeopt.linalg.layout import EPSILON
 
@@ -13,34 +15,46 @@ FEW = 30  # With so few controls, a rough solve saves too little to be worth a p
 _BACKTRACKS = 5
 
 
+@dataclass
+class TrustRegionState:
+    """What one trust-region step leaves to the next.
+
+    Attributes:
+        radius: That of the region.
+        ratio: The share of its predicted decrease that the last trial achieved.
+        has_moved: Whether that trial was accepted.
+    """
+
+    radius: float
+    ratio: float = 1.0
+    has_moved: bool = True
+    subproblem: SubproblemState = field(default_factory=SubproblemState)
+    acceptance: NonmonotoneTest = field(default_factory=NonmonotoneTest)
+    stagnation: StagnationTest = field(default_factory=StagnationTest)
+
+
+@dataclass(frozen=True)
 class TrustRegion:
     """Takes one accepted step after another. Collective.
 
-    Args:
+    Attributes:
+        state: It keeps this up to date.
         solver: For the subproblems.
-        radius: The first radius.
         nonmonotone: The memory of the acceptance test.
         backtracking: Whether to search along a rejected step before solving for another. See
             Nocedal and Yuan, "Combining trust region and line search techniques".
-
-    Attributes:
-        ratio: The share of its predicted decrease that the last trial achieved.
     """
 
-    lasting = "radius ratio _has_moved _solver _acceptance _progress"
-
-    def __init__(
-        self, solver: SubproblemSolver, *, radius: float, nonmonotone: int, backtracking: bool
-    ) -> None:
-        self.radius, self.ratio = radius, 1.0
-        self._has_moved = True
-        self._solver, self._nonmonotone, self._backtracking = solver, nonmonotone, backtracking
-        self._acceptance, self._progress = Acceptance(nonmonotone), Progress()
+    state: TrustRegionState
+    solver: SubproblemSolver
+    nonmonotone: int
+    backtracking: bool
 
     def restart(self, least_radius: float) -> None:
         """Forget the values so far, because the merit function has changed."""
-        self.radius = max(self.radius, least_radius)
-        self._acceptance, self._progress = Acceptance(self._nonmonotone), Progress()
+        state = self.state
+        state.radius = max(state.radius, least_radius)
+        state.acceptance, state.stagnation = NonmonotoneTest(), StagnationTest()
 
     def step[M: Merit](self, at: M, model: LocalModel) -> M:
         """The next iterate.
@@ -54,41 +68,39 @@ class TrustRegion:
 
     def attempt[M: Merit](self, at: M, model: LocalModel) -> M | None:
         """The next iterate, or None and a smaller radius."""
-        if self._has_moved:
-            self._progress.require(at)
+        if self.state.has_moved:
+            self.state.stagnation.check(at)
         trial = self._trial(at, model)
-        self._has_moved = trial is not None
+        self.state.has_moved = trial is not None
         return trial
 
     def _trial[M: Merit](self, at: M, model: LocalModel) -> M | None:
-        repair = self._solver.length(at.repair)
-        if self.radius <= max(EPSILON, 2 * repair):
-            return self._last_resort(at)
-        proposal = self._solver.solve(model, at.room, self.radius, forcing(at))
-        length, predicted = self._solver.length(proposal.step), -proposal.change
+        state, solver = self.state, self.solver
+        repair = solver.length(at.repair)
+        if state.radius <= max(EPSILON, 2 * repair):
+            return self._restore_feasibility(at)
+        proposal = solver.solve(model, at.step_bounds, state.radius, forcing(at))
+        length, predicted = solver.length(proposal.step), -proposal.change
         if not predicted > 0 or length <= 1.1 * repair:
-            return self._last_resort(at)
+            return self._restore_feasibility(at)
         trial = at.after(proposal.step)
         actual = -np.inf if trial is None else -at.change_to(trial)
-        self.ratio = self._acceptance.ratio(actual, predicted)
-        if trial and self.ratio >= ACCEPTABLE and trial.is_differentiable:
-            self._acceptance.accept(actual, predicted)
-            self.radius = next_radius(self.radius, length, self.ratio)
+        state.ratio = state.acceptance.ratio(actual, predicted)
+        if trial and state.ratio >= ACCEPTABLE and trial.is_differentiable:
+            state.acceptance.accept(actual, predicted, self.nonmonotone)
+            state.radius = next_radius(state.radius, length, state.ratio)
             return trial
-        if (
-            self._backtracking
-            and not repair
-            and (shorter := self._backtrack(at, proposal, -actual))
-        ):
+        if self.backtracking and not repair and (shorter := self._backtrack(at, proposal, -actual)):
             return shorter
-        self.radius = next_radius(self.radius, min(length, self.radius), -np.inf)
+        state.radius = next_radius(state.radius, min(length, state.radius), -np.inf)
         return None
 
-    def _last_resort[M: Merit](self, at: M) -> M:
-        if repaired := at.repaired():
-            self._progress = Progress() if at.residuals.infeasibility > 1e-3 else self._progress
-            return repaired
-        raise Stalled("no step within the trust region lowers the value")
+    def _restore_feasibility[M: Merit](self, at: M) -> M:
+        if not (repaired := at.repaired()):
+            raise Stalled("no step within the trust region lowers the value")
+        if at.residuals.infeasibility > 1e-3:
+            self.state.stagnation = StagnationTest()
+        return repaired
 
     def _backtrack[M: Merit](self, at: M, rejected: Prediction, change: float) -> M | None:
         """Armijo's search along a rejected step. The radius becomes the length that it finds."""
@@ -102,8 +114,8 @@ class TrustRegion:
             trial = at.after(step)
             change = np.inf if trial is None else at.change_to(trial)
             if trial and change <= ACCEPTABLE * share * slope and trial.is_differentiable:
-                self._acceptance.accept(-change, -change)
-                self.radius = self._solver.length(step)
+                self.state.acceptance.accept(-change, -change, self.nonmonotone)
+                self.state.radius = self.solver.length(step)
                 return trial
         return None
 

@@ -53,9 +53,9 @@ def _sample(at: Merit, direction: Array, length: float) -> Sample:
 
 def _longest_step(at: Merit, direction: Array) -> float:
     """The length at which the first bound is met, or a limit for a function that falls forever."""
-    room = np.where(direction > 0, at.room[1], at.room[0])
-    moving = (direction != 0) & (room != 0)
-    return 1 / at.layout.max(direction[moving] / room[moving], initial=1e-3)
+    step_bounds = np.where(direction > 0, at.step_bounds[1], at.step_bounds[0])
+    moving = (direction != 0) & (step_bounds != 0)
+    return 1 / at.layout.max(direction[moving] / step_bounds[moving], initial=1e-3)
 
 
 def _interpolate(low: Sample, high: Sample) -> float:

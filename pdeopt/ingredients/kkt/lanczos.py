@@ -1,5 +1,7 @@
 """Reduced KKT solves from products alone, with Meng's low-rank preconditioner."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg
 
@@ -69,6 +71,13 @@ class CondensedSolver:
         self.is_convex &= bool(np.linalg.eigvalsh(balanced + balanced.T)[0] > -noise)
 
 
+@dataclass
+class LanczosState:
+    """The rank that the last solve needed, which the next one starts with."""
+
+    rank: int
+
+
 class LanczosSolver(CondensedSolver):
     """The same, preconditioned by a diagonal plus the low-rank term that Lanczos finds.
 
@@ -76,10 +85,8 @@ class LanczosSolver(CondensedSolver):
     low-rank term misses. Whenever FGMRES stalls, the rank doubles.
     """
 
-    lasting = "rank"
-
-    def __init__(self, rank: int) -> None:
-        self.rank = rank
+    def __init__(self, state: LanczosState) -> None:
+        self._state = state
 
     def prepare(self, kkt: ReducedKKT) -> None:
         """Take a new system, and build its preconditioner."""
@@ -96,8 +103,8 @@ class LanczosSolver(CondensedSolver):
         self._grow()
 
     def _grow(self) -> None:
-        lanczos, self.rank = self._lanczos, max(min(self.rank, self._most_rank), 1)
-        while self._can_grow and len(lanczos.Z) < self.rank:
+        lanczos, self._state.rank = self._lanczos, max(min(self._state.rank, self._most_rank), 1)
+        while self._can_grow and len(lanczos.Z) < self._state.rank:
             vector = lanczos.V[-1]
             self._can_grow = lanczos.extend(vector, self._kkt.condensed(vector) / self._diagonal)
         projected = lanczos.H[:-1]
@@ -115,12 +122,12 @@ class LanczosSolver(CondensedSolver):
     def _solve_condensed(self, rhs: Array, goal: float) -> Array:
         dx = self._layout.zeros()
         while True:
-            is_last = self.rank >= self._most_rank or not self._can_grow
-            limit = _MOST_ITERATIONS if is_last else max(_LEAST_ITERATIONS, self.rank // 8)
+            is_last = self._state.rank >= self._most_rank or not self._can_grow
+            limit = _MOST_ITERATIONS if is_last else max(_LEAST_ITERATIONS, self._state.rank // 8)
             solution = self._fgmres(rhs, goal, self._precondition, limit)
             dx = dx + solution.x
             if is_last or solution.stop is not Stop.ITERATION_LIMIT or not self.is_convex:
                 return dx
             rhs = rhs - self._kkt.condensed(solution.x)
-            self.rank *= 2
+            self._state.rank *= 2
             self._grow()

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
+from pdeopt.core.method import Method
 from pdeopt.core.model import Model
 from pdeopt.core.records import Snapshot
 from pdeopt.core.tags import BITS
 from pdeopt.io.files import CHECKPOINTS
 from pdeopt.io.folder.archive import DamagedError, read_archive, write_archive
+from pdeopt.io.folder.stored_names import from_stored, to_stored
 from pdeopt.linalg.collect import collected
 from pdeopt.linalg.layout import Array, Layout
 
@@ -29,15 +31,16 @@ class ForeignCheckpointError(ProblemError):
 class Checkpoints:
     """Those of one model and method. Rank 0 holds each whole. Its methods are collective."""
 
-    def __init__(self, folder: Path, model: Model, method: str) -> None:
+    def __init__(self, folder: Path, model: Model, method: Method[Any]) -> None:
         self._files = [folder / name for name in CHECKPOINTS]
         self._model, self._method, self._comm = model, method, model.bounds.layout.comm
         self._latest_is_sound = True
 
     def save(self, snapshot: Snapshot) -> None:
         """Write one. It leaves the model at another point."""
-        values = {name: self._whole(name, value) for name, value in snapshot.items()}
-        values |= {"method": self._method, "layout": self._layout()}
+        stored = to_stored(snapshot, self._method)
+        values = {name: self._whole(name, value) for name, value in stored.items()}
+        values |= {"method": self._method.name, "layout": self._layout()}
         values["fingerprint"] = self._fingerprint(snapshot)
         latest, previous = self._files
         old_to = previous if self._latest_is_sound else None
@@ -58,14 +61,15 @@ class Checkpoints:
         if damage:
             self._latest_is_sound = False
             warnings.warn(f"{damage[0]}. Resuming from the one before.", RuntimeWarning, 2)
-        if stored["method"] != self._method:
+        if stored["method"] != self._method.name:
             raise self._refusal(f"the method is '{stored['method']}' there")
         for name, (size, digest) in self._layout().items():
             if (theirs := stored["layout"][name])[0] != size:
                 raise self._refusal(f"{name} has {theirs[0]:,} entries there, and {size:,} here")
             if theirs[1] != digest:
                 raise self._refusal(f"{name} lies on another mesh or in another space")
-        snapshot = {name: self._mine(name, value) for name, value in stored.items()}
+        whole = from_stored(stored, self._method)
+        snapshot = {name: self._mine(name, value) for name, value in whole.items()}
         for name, sums in self._fingerprint(snapshot).items():
             if not np.allclose(sums, stored["fingerprint"][name], _SAME, 0.0, equal_nan=True):
                 raise self._refusal(f"it differs in {name}")

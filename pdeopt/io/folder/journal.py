@@ -3,9 +3,11 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
+from pdeopt.core.method import Method
 from pdeopt.core.model import Model
 from pdeopt.core.records import Snapshot
 from pdeopt.driver.loop import Observation
@@ -25,7 +27,7 @@ class Journal:
     Args:
         folder: Where.
         model: The problem.
-        method: The method's name.
+        method: The method.
         fields: Gives the present solution's Functions, if it has any, from its multipliers.
     """
 
@@ -33,7 +35,7 @@ class Journal:
         self,
         folder: RunFolder,
         model: Model,
-        method: str,
+        method: Method[Any],
         fields: Callable[[Array], SolutionFields | None],
     ) -> None:
         comm = model.bounds.layout.comm

@@ -7,12 +7,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from pdeopt.core.point import Lagrangian, Response
+from pdeopt.core.records import ConstraintVector
 from pdeopt.ingredients.descent.merit import LocalModel, Merit, Prediction
 from pdeopt.linalg.layout import Array, Mask
 
 
 @dataclass(frozen=True)
-class Augmented(Merit):
+class AugmentedLagrangian(Merit):
     """Φ = f + ⟨λ, c − t⟩ + ½ ρ ‖c − t‖², in the constraints' inner product. Collective.
 
     Attributes:
@@ -20,7 +21,7 @@ class Augmented(Merit):
         penalty: ρ.
     """
 
-    estimates: Array
+    estimates: ConstraintVector
     penalty: float
 
     @cached_property
@@ -71,7 +72,7 @@ class PenaltyModel(LocalModel):
     foresees the rows that a step activates, and whose Hessian W + ρ AᵀA has only the active rows.
     """
 
-    def __init__(self, at: Augmented, respond: Callable[[Array], Response]) -> None:
+    def __init__(self, at: AugmentedLagrangian, respond: Callable[[Array], Response]) -> None:
         self._at, self._respond, self._stiffness = at, respond, at.stiffness
         limits = at.point.model.limits
         self._slack_room = limits.lower - at.slacks, limits.upper - at.slacks

@@ -15,7 +15,7 @@ from pdeopt.core.method import Stalled
 from pdeopt.ingredients.filter import Filter, improves_on
 from pdeopt.linalg.layout import EPSILON, Array
 from pdeopt.methods.homotopy.newton import Direction, NewtonSystem
-from pdeopt.methods.homotopy.path import Position, Standing
+from pdeopt.methods.homotopy.path import MeritValues, PrimalDual
 
 _NOISE = 1e-8
 _ARMIJO = 1e-4
@@ -34,13 +34,13 @@ class Step:
         position: Where it ends.
         length: Its share of the Newton direction.
         is_negligible: Whether the merit function was to change by no more than rounding error.
-        met_fence: Whether a longer one was refused for violating the constraints too much.
+        is_too_infeasible: Whether a longer one was refused for violating the constraints too much.
     """
 
-    position: Position
+    position: PrimalDual
     length: float
     is_negligible: bool
-    met_fence: bool
+    is_too_infeasible: bool
 
 
 class LineSearch:
@@ -49,33 +49,33 @@ class LineSearch:
     Args:
         system: The Newton system that the direction came from.
         direction: The direction.
-        history: The filter, which must be new whenever the map is.
-        fence: The largest violation that a trial point may have.
+        filter_: The filter, which must be new whenever the map is.
+        max_violation: The largest violation that a trial point may have.
     """
 
     def __init__(
-        self, system: NewtonSystem, direction: Direction, history: Filter, fence: float
+        self, system: NewtonSystem, direction: Direction, filter_: Filter, max_violation: float
     ) -> None:
         self._system, self._path, self._from = system, system.path, system.at
-        self._direction, self._history, self._fence = direction, history, fence
-        self._start = self._path.standing(self._from)
+        self._direction, self._filter, self._max_violation = direction, filter_, max_violation
+        self._start = self._path.merit_values(self._from)
         self._slopes = self._path.slopes(self._from, direction.dv, direction.dy)
         self._rounding = 500 * EPSILON * (abs(self._from.point.objective) + 1e-3)
-        self._met_fence = False
+        self._is_too_infeasible = False
         self._failure: StateSolveError | None = None
 
     def run(self) -> Step:
         """Find a step, and note the point it leaves in the filter."""
         position, length = self._projected() or self._backtracked()
         if not self._must_descend(length):
-            self._history.add(self._start.mismatch, self._start.objective)
+            self._filter.add(self._start.mismatch, self._start.objective)
         is_negligible = (
             abs(self._slopes.merit) <= self._rounding
             or self._path.barrier.layout.max(np.abs(self._direction.dv)) < 1e-11
         )
-        return Step(position, length, is_negligible, self._met_fence)
+        return Step(position, length, is_negligible, self._is_too_infeasible)
 
-    def _projected(self) -> tuple[Position, float] | None:
+    def _projected(self) -> tuple[PrimalDual, float] | None:
         """A long step that holds back only the entries which would cut it short.
 
         Near a singularity these are a few cells, and the finer the mesh, the earlier they block.
@@ -88,10 +88,10 @@ class LineSearch:
             z = np.maximum(at.z + length * direction.dz, _KEPT * at.z)
             if accepted := self._accepted(self._at(v, at.y + length * direction.dy, z), length):
                 return accepted, length
-        self._met_fence = False  # These trials were bolder than the map asked for.
+        self._is_too_infeasible = False  # These trials were bolder than the map asked for.
         return None
 
-    def _backtracked(self) -> tuple[Position, float]:
+    def _backtracked(self) -> tuple[PrimalDual, float]:
         for halvings in range(_HALVINGS):
             length = self._direction.primal_reach / 2**halvings
             trial = self._along(self._direction, length)
@@ -102,12 +102,12 @@ class LineSearch:
                 return accepted, length
         raise self._failure or Stalled("no step along the Newton direction improves the design")
 
-    def _along(self, direction: Direction, length: float) -> Position | None:
+    def _along(self, direction: Direction, length: float) -> PrimalDual | None:
         at = self._from
         z = at.z + direction.dual_reach * direction.dz
         return self._at(at.v + length * direction.dv, at.y + length * direction.dy, z)
 
-    def _at(self, v: Array, y: Array, z: Array) -> Position | None:
+    def _at(self, v: Array, y: Array, z: Array) -> PrimalDual | None:
         """The position, or None if the state cannot be solved there."""
         x, slacks = self._path.barrier.layout.split(v)
         try:
@@ -115,9 +115,9 @@ class LineSearch:
         except StateSolveError as error:
             self._failure = error
             return None
-        return Position(point, slacks, y, z)
+        return PrimalDual(point, slacks, y, z)
 
-    def _corrected(self, trial: Position, length: float) -> Position | None:
+    def _corrected(self, trial: PrimalDual, length: float) -> PrimalDual | None:
         """Try once more, allowing for the curvature of the constraints that the trial revealed."""
         curvature = self._path.mismatch(trial) - (1 - length) * self._path.mismatch(self._from)
         direction = self._system.corrected(self._direction, curvature / length)
@@ -126,17 +126,20 @@ class LineSearch:
         length = min(length, direction.primal_reach)
         return self._accepted(self._along(direction, length), length)
 
-    def _accepted(self, trial: Position | None, length: float) -> Position | None:
+    def _accepted(self, trial: PrimalDual | None, length: float) -> PrimalDual | None:
         """The trial, tidied, if it is good enough and has finite derivatives."""
         if trial is None:
             return None
         trial = self._tidied(trial)
-        if trial.distance > self._fence:
-            self._met_fence = True
+        if trial.infeasibility > self._max_violation:
+            self._is_too_infeasible = True
             return None
-        standing = self._path.standing(trial)
+        merit_values = self._path.merit_values(trial)
         try:
-            if not (self._improves(standing, length) or self._converges_in_noise(standing, trial)):
+            if not (
+                self._improves(merit_values, length)
+                or self._converges_in_noise(merit_values, trial)
+            ):
                 return None
             _ = trial.lagrangian
         except StateSolveError as error:
@@ -144,11 +147,11 @@ class LineSearch:
             return None
         return trial
 
-    def _improves(self, new: Standing, length: float) -> bool:
+    def _improves(self, new: MeritValues, length: float) -> bool:
         start, slopes = self._start, self._slopes
         if new.merit <= start.merit + _ARMIJO * length * slopes.merit + self._rounding:
             return True
-        if not self._history.accepts(new.mismatch, new.objective):
+        if not self._filter.accepts(new.mismatch, new.objective):
             return False
         if self._must_descend(length):
             return (
@@ -157,7 +160,7 @@ class LineSearch:
             )
         return improves_on((start.mismatch, start.objective), new.mismatch, new.objective)
 
-    def _converges_in_noise(self, new: Standing, trial: Position) -> bool:
+    def _converges_in_noise(self, new: MeritValues, trial: PrimalDual) -> bool:
         """Where the error of an iterative state solve hides the merit, the residual decides."""
         noise = _NOISE * (abs(self._from.point.objective) + 1e-3)
         is_hidden = max(abs(new.merit - self._start.merit), abs(self._slopes.merit)) <= noise
@@ -168,7 +171,7 @@ class LineSearch:
         mismatch, descent = self._start.mismatch, max(-self._slopes.objective, 0.0)
         return mismatch < _NEARLY_FEASIBLE and length * descent**2.3 > mismatch**1.1
 
-    def _tidied(self, trial: Position) -> Position:
+    def _tidied(self, trial: PrimalDual) -> PrimalDual:
         """Let the slacks with room to spare absorb the mismatch, and keep z in touch with τ."""
         path, barrier = self._path, self._path.barrier
         absorbing = np.concatenate([trial.point.x, trial.slacks + path.mismatch(trial)])

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdeopt.ingredients.kkt.reduced import KKTSolver, ReducedKKT
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.homotopy.path import HomotopyMap, Position
+from pdeopt.methods.homotopy.path import HomotopyMap, PrimalDual
 
 _SECOND_ORDER_TRIES = 2
 _STANDSTILL = 1e-3  # A damped step this short may be heading for a saddle point.
@@ -47,7 +47,9 @@ class NewtonSystem:
         is_convex: Whether the damping was enough.
     """
 
-    def __init__(self, path: HomotopyMap, at: Position, solver: KKTSolver, damping: float) -> None:
+    def __init__(
+        self, path: HomotopyMap, at: PrimalDual, solver: KKTSolver, damping: float
+    ) -> None:
         self.path, self.at, self.damping = path, at, damping
         self._solver, self._barrier = solver, path.barrier
         barrier, split = path.barrier, path.barrier.layout.split
@@ -62,7 +64,7 @@ class NewtonSystem:
                 barrier.layout,
                 shift=path.tau,
                 primal=self._of_x * x_stiffness + damping * self._dikin,
-                dual=(path.elasticity + self._compliance) / self._of_c,
+                dual=(path.epsilon + self._compliance) / self._of_c,
             )
         )
         if solver.is_convex:  # A Krylov solver may find out otherwise on the way.

@@ -13,23 +13,24 @@ are elastic, so they can always be met, and the anchor (x₀, y₀) keeps the un
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from pdeopt.core.point import Lagrangian, Point
+from pdeopt.core.records import ConstraintVector, Like
 from pdeopt.ingredients.barrier.logarithmic import Barrier
 from pdeopt.linalg.layout import Array
 
 
 @dataclass(frozen=True)
-class Position:
+class PrimalDual:
     """The unknowns of the map. The multipliers y and z are densities."""
 
     point: Point
-    slacks: Array
-    y: Array
-    z: Array
+    slacks: ConstraintVector
+    y: ConstraintVector
+    z: Annotated[Array, Like.CONTROL_AND_CONSTRAINTS]
 
     @cached_property
     def v(self) -> Array:
@@ -43,16 +44,16 @@ class Position:
 
     @property
     def violation(self) -> Array:
-        """C - s."""
+        """The difference c − s."""
         return self.point.constraints - self.slacks
 
     @cached_property
-    def distance(self) -> float:
+    def infeasibility(self) -> float:
         """The norm of the violation."""
         return self.point.model.limits.metric.norm(self.violation)
 
 
-class Standing(NamedTuple):
+class MeritValues(NamedTuple):
     """What a line search compares.
 
     Attributes:
@@ -69,18 +70,18 @@ class Standing(NamedTuple):
 
 @dataclass(frozen=True)
 class HomotopyMap:
-    """The map at one value of ν, with the anchor (x₀, y₀). Its methods are collective."""
+    """The map at one ν, with ε = elasticity × ν and the anchor (x₀, y₀). Collective."""
 
     barrier: Barrier
     nu: float
-    give: float
+    elasticity: float
     x0: Array
     y0: Array
 
     @property
-    def elasticity(self) -> float:
+    def epsilon(self) -> float:
         """The ε of the elastic constraints. Any stiffer, and rounding error would swamp y."""
-        return max(self.give * self.nu, 1e-12)
+        return max(self.elasticity * self.nu, 1e-12)
 
     @cached_property
     def tau(self) -> float:
@@ -88,18 +89,18 @@ class HomotopyMap:
         weights = self.barrier.layout.split(self.barrier.weights)[1]
         return self.nu * max(1.0, self.barrier.layout.dot(weights * self.y0, self.y0) ** 0.5)
 
-    def gradient(self, at: Position) -> Array:
+    def gradient(self, at: PrimalDual) -> Array:
         """The derivative in v of f + ⟨y, c - s⟩ + ½ τ ‖x - x₀‖²."""
         pull = at.point.model.bounds.metric @ (at.point.x - self.x0)
         return np.concatenate(
             [at.lagrangian.derivative + self.tau * pull, -at.lagrangian.multipliers]
         )
 
-    def mismatch(self, at: Position) -> Array:
+    def mismatch(self, at: PrimalDual) -> Array:
         """The residual of the elastic constraints."""
-        return at.violation - self.elasticity * (at.y - self.y0)
+        return at.violation - self.epsilon * (at.y - self.y0)
 
-    def residual(self, at: Position) -> float:
+    def residual(self, at: PrimalDual) -> float:
         """How far a position is from the path. Large multipliers earn a looser stationarity."""
         barrier, norm = self.barrier, at.point.model.limits.metric.norm
         stationarity = (
@@ -112,28 +113,28 @@ class HomotopyMap:
             norm(self.mismatch(at)),
         )
 
-    def standing(self, at: Position) -> Standing:
+    def merit_values(self, at: PrimalDual) -> MeritValues:
         """The values that a line search compares."""
-        model, epsilon = at.point.model, self.elasticity
+        model, epsilon = at.point.model, self.epsilon
         norm, violation = model.limits.metric.norm, at.violation
         straying = model.bounds.metric.norm(at.point.x - self.x0)
         smooth = at.point.objective + self.tau * (straying**2 / 2 + self.barrier.value(at.v))
         mismatch = norm(self.mismatch(at))
-        penalty = (at.distance**2 + mismatch**2) / (2 * epsilon)
+        penalty = (at.infeasibility**2 + mismatch**2) / (2 * epsilon)
         pairing = model.limits.layout.dot(model.limits.metric @ self.y0, violation)
-        return Standing(
+        return MeritValues(
             mismatch, smooth + epsilon / 2 * norm(at.y) ** 2, smooth + pairing + penalty
         )
 
-    def slopes(self, at: Position, dv: Array, dy: Array) -> Standing:
-        """The derivatives of `standing` along a step that solves the linearised constraints."""
-        barrier, limits, epsilon = self.barrier, at.point.model.limits, self.elasticity
+    def slopes(self, at: PrimalDual, dv: Array, dy: Array) -> MeritValues:
+        """The derivatives of `merit_values` along a step that solves the linearised constraints."""
+        barrier, limits, epsilon = self.barrier, at.point.model.limits, self.epsilon
         pressure = barrier.weights * barrier.force(self.tau / barrier.distances(at.v))
         mismatch = self.mismatch(at)
         size, multipliers = limits.metric.norm(mismatch), at.lagrangian.multipliers
         # The violation changes by ε dy - mismatch, which saves a product with the Jacobian.
         along = barrier.layout.dot(self.gradient(at) + pressure, dv)
-        return Standing(
+        return MeritValues(
             mismatch=-size,
             objective=along + limits.layout.dot(multipliers, mismatch),
             merit=along + limits.layout.dot(limits.metric @ mismatch, dy) - 2 * size**2 / epsilon,

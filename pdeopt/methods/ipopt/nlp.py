@@ -1,6 +1,7 @@
 """The full-space problem in (x, u), gathered on rank 0 for a serial optimizer."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from pdeopt.core.method import Iterate, Stalled
 from pdeopt.core.model import Linearization
 from pdeopt.core.optimality import Residuals
 from pdeopt.core.point import Point
+from pdeopt.core.records import ConstraintVector, ControlVector, StateVector
 from pdeopt.ingredients.kkt.full_space import (
     ADJOINT,
     CONTROL,
@@ -22,7 +24,16 @@ from pdeopt.linalg.layout import Array, Indices, Layout, Stack
 from pdeopt.linalg.solver import Blocks
 
 
-class GatheredProblem:
+@dataclass(frozen=True)
+class Duals:
+    """This rank's multipliers of c, of R and of the two bounds, free of the scales of a start."""
+
+    multipliers: ConstraintVector
+    adjoint: StateVector
+    z: ControlVector
+
+
+class SerialNlp:
     """Minimise f over z = (x, u), subject to limits on g = (c, R), all scaled to order one.
 
     Every method is collective. Arguments are whole vectors, and results are whole on rank 0.
@@ -56,14 +67,14 @@ class GatheredProblem:
         }
 
         free, zero = np.full_like(start.u, np.inf), np.zeros_like(start.u)
-        self.start = self._gathered([start.x, start.u / self._scales[STATE]])
+        self.start = self._on_root([start.x, start.u / self._scales[STATE]])
         self.bounds = (
-            self._gathered([model.bounds.lower, -free]),
-            self._gathered([model.bounds.upper, free]),
+            self._on_root([model.bounds.lower, -free]),
+            self._on_root([model.bounds.upper, free]),
         )
         self.limits = (
-            self._gathered([model.limits.lower, zero]),
-            self._gathered([model.limits.upper, zero]),
+            self._on_root([model.limits.lower, zero]),
+            self._on_root([model.limits.upper, zero]),
         )
         self._first = first
         self._second = sparse_hessian(start.plain.second_partials)
@@ -78,13 +89,13 @@ class GatheredProblem:
         """The values of g."""
         x, u = self._owned(z)
         residual = self._scales[ADJOINT] * self._model.residual(x, u)
-        return self._gathered([self._model.constraints(x, u), residual])
+        return self._on_root([self._model.constraints(x, u), residual])
 
     def gradient(self, z: Array) -> Array:
         """The derivative of f."""
         partials = self._partials(z)
         by_u = self._scales[STATE] * partials.objective_u
-        return self._weight * self._gathered([partials.objective_x, by_u])
+        return self._weight * self._on_root([partials.objective_x, by_u])
 
     def jacobian(self, z: Array) -> Array:
         """The entries of the derivative of g."""
@@ -104,21 +115,21 @@ class GatheredProblem:
         make = Point.solve if estimate is None else Point
         return Iterate(make(self._model, *self._owned(z)), of_c, estimate=estimate)
 
-    def duals(self, multipliers: Array, of_bounds: Array) -> tuple[Array, Array, Array]:
-        """This rank's multipliers of c, R and the bounds, free of the scales of this start."""
+    def duals(self, multipliers: Array, of_bounds: Array) -> Duals:
+        """This rank's part of Ipopt's multipliers."""
         of_c, of_r = self._g.split(multipliers[self._g.indices])
-        return of_c, self._scales[ADJOINT] * of_r, of_bounds[:, self._numbers[CONTROL]]
+        return Duals(of_c, self._scales[ADJOINT] * of_r, of_bounds[:, self._numbers[CONTROL]])
 
-    def whole_duals(self, of_c: Array, of_r: Array, of_bounds: Array) -> list[Array]:
+    def whole_duals(self, duals: Duals) -> list[Array]:
         """The reverse: those of g, of the lower bounds and of the upper bounds."""
-        sides = [self._gathered([side, 0 * of_r]) for side in of_bounds]
-        return [self._gathered([of_c, of_r / self._scales[ADJOINT]]), *sides]
+        sides = [self._on_root([side, 0 * duals.adjoint]) for side in duals.z]
+        return [self._on_root([duals.multipliers, duals.adjoint / self._scales[ADJOINT]]), *sides]
 
     def _owned(self, z: Array) -> tuple[Array, Array]:
         x, u = self._z.split(z[self._z.indices])
         return x, self._scales[STATE] * u
 
-    def _gathered(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+    def _on_root(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         return collected(self._comm, np.concatenate(parts))
 
     def _partials(self, z: Array) -> Linearization:
@@ -139,11 +150,11 @@ class GatheredProblem:
             places.append((rows, columns))
         rows, columns = np.hstack(places)
         counted = np.flatnonzero((rows >= 0) & (columns >= 0))
-        return counted, (self._gathered([rows[counted]]), self._gathered([columns[counted]]))
+        return counted, (self._on_root([rows[counted]]), self._on_root([columns[counted]]))
 
     def _entries(self, blocks: Blocks, declared: Blocks, counted: Indices) -> Array:
         if self._z.any(not all(blocks[key].has_pattern_of(declared[key]) for key in declared)):
             raise Stalled("a derivative changed its sparsity pattern, which Ipopt cannot follow")
         scales = self._scales
         entries = [block.scaled(scales[i], scales[j]).entries() for (i, j), block in blocks.items()]
-        return self._gathered([np.concatenate(entries)[counted]])
+        return self._on_root([np.concatenate(entries)[counted]])

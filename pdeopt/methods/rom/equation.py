@@ -7,6 +7,7 @@ import numpy as np
 
 from pdeopt.core.equations import Block, Equation, Kind
 from pdeopt.linalg.layout import Array
+from pdeopt.linalg.pod import Snapshots
 from pdeopt.linalg.sparse import Operator
 from pdeopt.methods.rom.projection import Library, Policy, Projection
 
@@ -17,8 +18,10 @@ _ROUNDING = 1e-12
 class ReducedEquation(Equation):
     """The full rows, with a Galerkin projection in the place of each solve."""
 
-    def __init__(self, full: Equation, policy: Policy) -> None:
-        self._full, self.library = full, Library(full.layout, policy)
+    def __init__(
+        self, full: Equation, policy: Policy, snapshots: tuple[Snapshots, Snapshots]
+    ) -> None:
+        self._full, self.library = full, Library(full.layout, policy, snapshots)
         self.part, self.layout, self.kind = full.part, full.layout, full.kind
         self._recent: list[tuple[Array, Projection]] = []
 

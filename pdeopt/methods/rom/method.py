@@ -1,28 +1,45 @@
 """The trust-region iteration, and when it turns to the full model."""
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral, Real
-from typing import ClassVar, cast
+from typing import Annotated, ClassVar, cast
 
 from pdeopt.core.method import Iterate, Stalled
+from pdeopt.core.options import require, require_one_of, require_positive
 from pdeopt.core.point import Point
-from pdeopt.core.records import Memory
+from pdeopt.core.records import Like
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.ingredients.descent.constrained import merit_at
 from pdeopt.ingredients.descent.merit import LocalModel, Merit
 from pdeopt.ingredients.descent.options import NewtonMethod
-from pdeopt.ingredients.descent.saddle import SaddleGuard
-from pdeopt.ingredients.descent.subproblem import SubproblemSolver
-from pdeopt.ingredients.descent.trust_region import TrustRegion
+from pdeopt.ingredients.descent.saddle import SaddleGuard, SaddleState
+from pdeopt.ingredients.descent.trust_region import TrustRegion, TrustRegionState
 from pdeopt.methods.rom.model import ReducedModel
 from pdeopt.methods.rom.projection import Policy
-from pdeopt.methods.rom.rules import RULES, PaperRule
+from pdeopt.methods.rom.rules import LOOSEST, PaperRule, ResidualRule, ResidualState
+from pdeopt.methods.rom.snapshots import SnapshotSets
+
+
+@dataclass
+class State:
+    """What one step leaves to the next.
+
+    Attributes:
+        full: The last point of the full model.
+        residual: None under the paper's rule.
+    """
+
+    full: Merit
+    region: TrustRegionState
+    snapshots: Annotated[SnapshotSets, Like.STATE]
+    residual: ResidualState | None
+    saddle: SaddleState = field(default_factory=SaddleState)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rom(NewtonMethod):
+class Rom(NewtonMethod[State]):
     """A trust region on a POD-Galerkin model that is built, and corrected, during the run.
 
     The idea is Aguiló's, but the default rule is not his algorithm. See docs/rom.md.
@@ -42,30 +59,40 @@ class Rom(NewtonMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require_positive("snapshots", Integral)
-        self._require(isinstance(self.energy, Real) and 0 < self.energy <= 1, "energy", "in (0, 1]")
-        self._require_one_of("rule", *RULES)
+        require_positive(self, "snapshots", Integral)
+        require(self, "energy", isinstance(self.energy, Real) and 0 < self.energy <= 1, "in (0, 1]")
+        require_one_of(self, "rule", "residual", "paper")
 
-    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
+    def first_state(self, point: Point) -> State:
+        """There are no snapshots yet."""
+        snapshots = SnapshotSets(point.model.equations(), self._policy().capacity)
+        residual = ResidualState() if self.rule == "residual" else None
+        return State(merit_at(point), TrustRegionState(self.radius), snapshots, residual)
+
+    def iterates(self, state: State, tol: float) -> Generator[Iterate]:
         """Points of the full model, with steps on the reduced one between them."""
-        policy = Policy(self.snapshots, self.energy, None)
-        rule = memory.keeps(self.rule, RULES[self.rule](policy))
-        model = memory.keeps("model", ReducedModel(cast(ScaledModel, start.model), policy))
-        solver = self._solver(model)
-        region = memory.keeps("region", self._trust_region(solver))
-        guard = memory.keeps("guard", SaddleGuard(solver, tol))
-        full, steps = merit_at(start), _ReducedSteps(model, rule, region, solver, tol)
+        policy = self._policy()
+        rule = ResidualRule(policy, state.residual) if state.residual else PaperRule()
+        model = ReducedModel(cast(ScaledModel, state.full.point.model), policy, state.snapshots)
+        region = self.trust_region(model, state.region)
+        guard = SaddleGuard(region.solver, tol, state.saddle)
+        steps = _ReducedSteps(model, rule, region, tol)
         while True:
-            lower = guard.way_down(full)
-            details = {"radius": region.radius, "basis": 0}
+            full = state.full
+            lower = guard.escape_saddle(full)
+            details = {"radius": state.region.radius, "basis": 0}
             yield Iterate(full.point, full.lagrangian.multipliers, lower is None, details=details)
             anchor = merit_at(model.anchored(lower or full))
-            at = yield from steps.iterates(anchor, self._local_model)
-            full = merit_at(Point.solve(model.full, at.point.x, at.point.u))
+            at = yield from steps.iterates(anchor, self.local_model)
+            state.full = merit_at(Point.solve(model.full, at.point.x, at.point.u))
 
-    def _local_model(self, at: Merit) -> LocalModel:
+    def _policy(self) -> Policy:
+        return Policy(self.snapshots, self.energy, LOOSEST if self.rule == "residual" else None)
+
+    def local_model(self, at: Merit) -> LocalModel:
+        """The exact Hessian's products get rough reduced solves."""
         if self.hessian == "linear":
-            return super()._local_model(at)
+            return super().local_model(at)
         point = at.point
         blocks = cast(ReducedModel, point.model).rough_blocks(point.x, point.u)
         return at.quadratic(partial(at.lagrangian.hessian, by=point.sensitivity.through(blocks)))
@@ -75,15 +102,9 @@ class _ReducedSteps:
     """The trust-region steps between two points of the full model. Collective."""
 
     def __init__(
-        self,
-        model: ReducedModel,
-        rule: PaperRule,
-        region: TrustRegion,
-        solver: SubproblemSolver,
-        tol: float,
+        self, model: ReducedModel, rule: PaperRule, region: TrustRegion, tol: float
     ) -> None:
-        self._model, self._rule, self._region, self._solver = model, rule, region, solver
-        self._goal = tol
+        self._model, self._rule, self._region, self._goal = model, rule, region, tol
 
     def iterates(
         self, anchor: Merit, local_model: Callable[[Merit], LocalModel]
@@ -97,7 +118,7 @@ class _ReducedSteps:
             except Stalled:
                 if anchor.value - at.value <= at.noise:  # Another snapshot would not help.
                     raise
-                region.restart(self._solver.length(at.point.x - anchor.point.x))
+                region.restart(region.solver.length(at.point.x - anchor.point.x))
                 return at
             at = rule.accept(trial) if trial else rule.reject(at)
             if at.point.x is anchor.point.x:
@@ -106,8 +127,8 @@ class _ReducedSteps:
                 # Should the full model disagree, the next check waits for clear progress.
                 self._goal = at.residuals.error / 10
                 return at
-            if rule.wants_snapshot(self._model, region.ratio):
+            if rule.wants_snapshot(self._model, region.state.ratio):
                 return at
             if trial:
-                details = {"radius": region.radius, "basis": self._model.size}
+                details = {"radius": region.state.radius, "basis": self._model.size}
                 yield Iterate(at.point, at.lagrangian.multipliers, False, at.residuals, details)

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from pdeopt.core.equations import Block, Equation, Kind, substitute_backward, substitute_forward
 from pdeopt.core.model import Linearization, Model
 from pdeopt.core.point import Point
@@ -14,6 +12,7 @@ from pdeopt.ingredients.descent.merit import Merit
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.rom.equation import ReducedEquation
 from pdeopt.methods.rom.projection import Policy
+from pdeopt.methods.rom.snapshots import SnapshotSets
 
 
 class ReducedModel(Model):
@@ -24,16 +23,15 @@ class ReducedModel(Model):
     """
 
     is_reduced = True
-    lasting = "snapshots:u"
 
-    def __init__(self, full: ScaledModel, policy: Policy) -> None:
+    def __init__(self, full: ScaledModel, policy: Policy, snapshots: SnapshotSets) -> None:
         self.full, self.counts, self.units = full, full.counts, full.units
         self.start, self.bounds, self.limits = full.start, full.bounds, full.limits
         equations = full.equations()
         dear = {equation.kind for equation in equations} & {Kind.LINEAR, Kind.NONLINEAR}
         self._equations = [
-            ReducedEquation(each, policy) if each.kind in (dear or {Kind.CONSTANT}) else each
-            for each in equations
+            ReducedEquation(each, policy, pair) if each.kind in (dear or {Kind.CONSTANT}) else each
+            for each, pair in zip(equations, snapshots.pairs, strict=True)
         ]
         self._reduced = [each for each in self._equations if isinstance(each, ReducedEquation)]
 
@@ -46,25 +44,6 @@ class ReducedModel(Model):
     def is_sampling(self) -> bool:
         """Whether the first snapshots are still being taken."""
         return any(equation.library.is_sampling for equation in self._reduced)
-
-    @property
-    def snapshots(self) -> Array:
-        """Those of the state and those of the adjoint, as rows like u that are padded by zeros."""
-        libraries = [equation.library for equation in self._reduced]
-        most = max((len(each.vectors) for one in libraries for each in one.snapshots), default=0)
-        rows = np.zeros((2, most, sum(equation.layout.owned for equation in self._equations)))
-        for equation in self._reduced:
-            for kind, each in zip(rows, equation.library.snapshots, strict=True):
-                for row, vector in zip(kind, each.vectors, strict=False):
-                    row[equation.part] = vector
-        return rows
-
-    @snapshots.setter
-    def snapshots(self, rows: Array) -> None:
-        for equation in self._reduced:
-            for kind, each in zip(rows, equation.library.snapshots, strict=True):
-                for row in kind:
-                    each.add(row[equation.part])
 
     def anchored(self, full: Merit) -> Point:
         """Learn from a point of the full model, and give it as a point of this one."""

@@ -45,6 +45,11 @@ class Policy:
     energy: float
     accuracy: float | None
 
+    @property
+    def capacity(self) -> int | None:
+        """How many snapshots a basis keeps. Without corrections it keeps them all."""
+        return None if self.accuracy is None else max(_CAPACITY, self.snapshots)
+
 
 class Library:
     """What the solves of one equation leave to later ones: snapshots, and one set of factors.
@@ -57,11 +62,11 @@ class Library:
 
     anchor: Block
 
-    def __init__(self, layout: Layout, policy: Policy) -> None:
-        self.layout, self.policy = layout, policy
-        capacity = None if policy.accuracy is None else max(_CAPACITY, policy.snapshots)
-        self.snapshots = Snapshots(layout, capacity), Snapshots(layout, capacity)
-        self.widest = np.inf if capacity is None else capacity + _GROWTH
+    def __init__(
+        self, layout: Layout, policy: Policy, snapshots: tuple[Snapshots, Snapshots]
+    ) -> None:
+        self.layout, self.policy, self.snapshots = layout, policy, snapshots
+        self.widest = np.inf if policy.capacity is None else policy.capacity + _GROWTH
         self._costs = [0]  # At each point since the anchor, corrections beyond one for each solve.
 
     @property

@@ -1,20 +1,19 @@
 """Two ways to keep a reduced model true to the full one."""
 
+from dataclasses import dataclass
+
 from pdeopt.core.errors import StateSolveError
 from pdeopt.ingredients.descent.constrained import merit_at
 from pdeopt.ingredients.descent.merit import Merit
 from pdeopt.methods.rom.model import ReducedModel
 from pdeopt.methods.rom.projection import Policy
 
-_LOOSEST = 3e-3  # Early steps choose among the local minima, so even they need a good gradient.
+LOOSEST = 3e-3  # Early steps choose among the local minima, so even they need a good gradient.
 _UPDATE = -0.1  # The paper's v.
 
 
 class PaperRule:
     """Algorithm 3: project, and take a snapshot when a step goes clearly uphill."""
-
-    def __init__(self, policy: Policy) -> None:
-        self._policy = policy
 
     def accept(self, at: Merit) -> Merit:
         """Note a new iterate."""
@@ -29,6 +28,13 @@ class PaperRule:
         return model.is_sampling or ratio <= _UPDATE
 
 
+@dataclass
+class ResidualState:
+    """The error that the reduced solves may leave, as a share of the optimality."""
+
+    share: float = 0.3
+
+
 class ResidualRule(PaperRule):
     """Keeps the error of state and adjoint below a share of the optimality. Collective.
 
@@ -36,16 +42,12 @@ class ResidualRule(PaperRule):
     converge. The share is learnt from the run.
     """
 
-    lasting = "_share"
-
-    def __init__(self, policy: Policy) -> None:
-        super().__init__(policy)
-        self._share, self._accuracy = 0.3, _LOOSEST
-        policy.accuracy = _LOOSEST
+    def __init__(self, policy: Policy, state: ResidualState) -> None:
+        self._policy, self._state, self._accuracy = policy, state, LOOSEST
 
     def accept(self, at: Merit) -> Merit:
         """Ask for the accuracy that suits a new iterate."""
-        self._ask(min(_LOOSEST, self._share * at.residuals.optimality))
+        self._ask(min(LOOSEST, self._state.share * at.residuals.optimality))
         return at
 
     def reject(self, at: Merit) -> Merit:
@@ -54,7 +56,7 @@ class ResidualRule(PaperRule):
         try:
             refined = merit_at(at.point.moved_to(at.point.x))
             if abs(refined.stationarity - at.stationarity) > 0.1 * at.stationarity:
-                self._share /= 10
+                self._state.share /= 10
         except StateSolveError:
             return at
         return self.accept(refined)
@@ -65,6 +67,3 @@ class ResidualRule(PaperRule):
 
     def _ask(self, accuracy: float) -> None:
         self._accuracy = self._policy.accuracy = accuracy
-
-
-RULES = {"residual": ResidualRule, "paper": PaperRule}

@@ -4,36 +4,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdeopt.ingredients.barrier.iteration import is_blurred, noise_of
+from pdeopt.ingredients.barrier.iteration import is_within_rounding, rounding_error
 from pdeopt.ingredients.filter import Filter, improves_on
 from pdeopt.methods.rsnk.flecs import Step
-from pdeopt.methods.rsnk.local import Local
+from pdeopt.methods.rsnk.quadratic import QuadraticModel
 
 _MERIT_PENALTY = 10.0
 _HALVINGS = 20
 
 
-def predicted_decrease(at: Local, step: Step) -> float:
+def predicted_decrease(at: QuadraticModel, step: Step) -> float:
     """That of the merit function, with the step's own penalty."""
     return step.gain + step.penalty / 2 * _feasibility_gain(at, step)
 
 
-def with_merit_penalty(at: Local, step: Step) -> Step:
+def with_merit_penalty(at: QuadraticModel, step: Step) -> Step:
     """A step needs a large penalty to keep to the constraints, but its merit does not."""
     removed = _feasibility_gain(at, step)
     needed = -4 * step.gain / removed if removed > 0 else 0.0
     return replace(step, penalty=min(step.penalty, max(needed, _MERIT_PENALTY)))
 
 
-def within_limits(at: Local, whole: Step) -> Step:
+def within_limits(at: QuadraticModel, whole: Step) -> Step:
     """The best of ever shorter steps, each bent along the bounds that it would cross."""
-    if at.relaxation.is_empty:
+    if at.barriers.is_empty:
         return whole
     best, most = whole, -np.inf
-    enough = 0.5 * predicted_decrease(at, whole) - 10 * noise_of(at.value)
+    enough = 0.5 * predicted_decrease(at, whole) - 10 * rounding_error(at.value)
     for share in 0.5 ** np.arange(_HALVINGS):
-        primal = at.relaxation.clipped(at.point.x, share * whole.primal)
-        gain, defect = at.outlook(primal)
+        primal = at.barriers.clipped(at.point.x, share * whole.primal)
+        gain, defect = at.predict(primal)
         step = replace(whole, primal=primal, dual=share * whole.dual, gain=gain, defect=defect)
         if (predicted := predicted_decrease(at, step)) > most:
             best, most = step, predicted
@@ -44,22 +44,24 @@ def within_limits(at: Local, whole: Step) -> Step:
     return best
 
 
-def quality(at: Local, step: Step, trial: Local, history: Filter) -> float:
+def reduction_ratio(
+    at: QuadraticModel, step: Step, trial: QuadraticModel, filter_: Filter
+) -> float:
     """The share of its promise that a step keeps. The filter lets a poor one pass if it can.
 
     The merit function takes the place of a restoration phase: it accepts every short step.
     """
     predicted, prices = predicted_decrease(at, step), (at.multipliers, step.penalty)
     actual = at.merit(*prices) - trial.merit(*prices)
-    if is_blurred(actual, predicted, at.value):
+    if is_within_rounding(actual, predicted, at.value):
         return 1.0
     ratio = actual / predicted if predicted > 0 else -np.inf
-    if history.accepts(*trial.pair) and improves_on(at.pair, *trial.pair):
+    if filter_.accepts(*trial.pair) and improves_on(at.pair, *trial.pair):
         return max(ratio, _share_of_aim(at, step, trial))
     return ratio
 
 
-def _share_of_aim(at: Local, step: Step, trial: Local) -> float:
+def _share_of_aim(at: QuadraticModel, step: Step, trial: QuadraticModel) -> float:
     """What a step achieves of its main aim: a lower objective, or else a lower violation."""
     (before, value), (after, new_value) = at.pair, trial.pair
     descent = step.gain + at.metrics.constraints.inner(at.multipliers, step.defect - at.violation)
@@ -70,6 +72,6 @@ def _share_of_aim(at: Local, step: Step, trial: Local) -> float:
     return (before - after) / removed if removed > 0 else -np.inf
 
 
-def _feasibility_gain(at: Local, step: Step) -> float:
+def _feasibility_gain(at: QuadraticModel, step: Step) -> float:
     """‖C‖² − ‖C + A p‖²."""
     return at.metrics.constraints.inner(at.violation - step.defect, at.violation + step.defect)

@@ -3,26 +3,30 @@
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from pdeopt.core.method import Iterate, Method
+from pdeopt.core.model import Model
+from pdeopt.core.options import require_flag, require_one_of, require_positive
 from pdeopt.core.point import Point, solving_state
-from pdeopt.core.records import Memory
-from pdeopt.ingredients.barrier.problem import Relaxation
+from pdeopt.ingredients.barrier.terms import BarrierState, moved_inside
 from pdeopt.ingredients.multigrid import has_good_cycle
+from pdeopt.linalg.layout import Array
 from pdeopt.methods.rsnk.couplings import Couplings
-from pdeopt.methods.rsnk.eliminated import Eliminated
-from pdeopt.methods.rsnk.preconditioner import Preconditioner
-from pdeopt.methods.rsnk.steps import FlecsSteps
+from pdeopt.methods.rsnk.design import DesignMatrix, LearntState
+from pdeopt.methods.rsnk.preconditioner import MOST_VARIABLES, Preconditioner
+from pdeopt.methods.rsnk.reduced_space import ReducedSpaceModel
+from pdeopt.methods.rsnk.step import RsnkIteration, State
 from pdeopt.methods.sqp import Sqp
+from pdeopt.methods.sqp.step import State as SqpState
 
 _RECYCLED = {"gcrot": 500, "gmres": 0}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rsnk(Method):
+class Rsnk(Method[State | SqpState]):
     """Dener's reduced-space inexact Newton-Krylov method. See docs/rsnk.md.
 
     Attributes:
@@ -43,29 +47,56 @@ class Rsnk(Method):
     learn: bool = True
 
     def __post_init__(self) -> None:
-        self._require_one_of("step", "flecs", "composite")
-        self._require_positive("radius")
-        self._require_positive("subspace", Integral)
-        self._require_one_of("preconditioner", "idf", "none")
-        self._require_one_of("nested", *_RECYCLED)
-        self._require_flag("learn")
+        require_one_of(self, "step", "flecs", "composite")
+        require_positive(self, "radius")
+        require_positive(self, "subspace", Integral)
+        require_one_of(self, "preconditioner", "idf", "none")
+        require_one_of(self, "nested", *_RECYCLED)
+        require_flag(self, "learn")
 
-    def iterates(self, start: Point, tol: float, memory: Memory) -> Generator[Iterate]:
-        """One accepted step at a time."""
+    def first_point(self, start: Point) -> Point:
+        """The start, moved off its bounds, with the state there."""
+        inside, bounds = moved_inside(start), start.model.bounds
+        has_bounds = bounds.layout.any(bounds.is_limited & bounds.is_free)
+        must_solve = has_bounds if self.step == "flecs" else inside is not start
+        return inside.moved_to(inside.x) if must_solve else inside
+
+    def first_state(self, point: Point) -> State | SqpState:
+        """The multipliers start at zero."""
         if self.step == "composite":
-            reduced = Eliminated(start)
-            for iterate in Sqp(radius=self.radius).iterates(
-                Point(reduced, start.x, np.zeros(0)), tol, memory
-            ):
-                yield replace(iterate, point=reduced.at(iterate.point.x), estimate=None)
+            reduced = Point(ReducedSpaceModel(point), point.x, np.zeros(0))
+            return Sqp(radius=self.radius).first_state(reduced)
+        return State(
+            point=point,
+            multipliers=np.zeros_like(point.constraints),
+            barriers=BarrierState.at(point),
+            radius=self.radius,
+            learnt=self._nothing_learnt(point.model),
+        )
+
+    def iterates(self, state: State | SqpState, tol: float) -> Generator[Iterate]:
+        """One accepted step at a time."""
+        model = state.point.model
+        if isinstance(state, SqpState):
+            for iterate in Sqp().iterates(state, tol):
+                point = cast(ReducedSpaceModel, model).at(iterate.point.x)
+                yield replace(iterate, point=point, estimate=None)
             return
 
-        model, relaxation = start.model, Relaxation(start, tol, memory)
-        slopes = model.coupling_slopes if self.preconditioner == "idf" else None
+        slopes = self._coupling_slopes(model)
         with solving_state():
-            uses_cycle = slopes is not None and has_good_cycle(start)
+            uses_cycle = slopes is not None and has_good_cycle(state.point)
         couplings = Couplings(model, slopes, uses_cycle=uses_cycle, recycled=_RECYCLED[self.nested])
-        learns = self.learn and self.preconditioner != "none"
-        preconditioner = Preconditioner(model, couplings, learns=learns)
-        steps = FlecsSteps(relaxation, preconditioner, radius=self.radius, subspace=self.subspace)
-        yield from steps.iterates(memory)
+        preconditioner = Preconditioner(model, couplings, state.learnt)
+        yield from RsnkIteration(state, tol, preconditioner, self.subspace).iterates()
+
+    def _coupling_slopes(self, model: Model) -> Array | None:
+        """Those of the variables that the preconditioner is to eliminate."""
+        return model.coupling_slopes if self.preconditioner == "idf" else None
+
+    def _nothing_learnt(self, model: Model) -> LearntState | None:
+        if not self.learn or self.preconditioner == "none":
+            return None
+        controls, slopes = model.bounds.layout, self._coupling_slopes(model)
+        hessian = DesignMatrix(controls, controls.owned - (0 if slopes is None else len(slopes)))
+        return LearntState(hessian) if hessian.layout.size <= MOST_VARIABLES else None

@@ -4,11 +4,11 @@ import numpy as np
 
 from pdeopt.core.model import Model
 from pdeopt.linalg.krylov import Arnoldi
-from pdeopt.linalg.layout import Array, Layout
+from pdeopt.linalg.layout import Array
 from pdeopt.methods.rsnk.couplings import Couplings
-from pdeopt.methods.rsnk.design import LearntDesign
+from pdeopt.methods.rsnk.design import LearntDesign, LearntState
 from pdeopt.methods.rsnk.flecs import Subspace
-from pdeopt.methods.rsnk.local import Local
+from pdeopt.methods.rsnk.quadratic import QuadraticModel
 
 MOST_VARIABLES = 500
 MOST_ROWS = 32  # Each takes an adjoint solve at every step.
@@ -26,21 +26,19 @@ class Preconditioner:
         has_all_rows: Whether it has the true rows of all constraints.
     """
 
-    def __init__(self, model: Model, couplings: Couplings, *, learns: bool) -> None:
+    def __init__(self, model: Model, couplings: Couplings, learnt: LearntState | None) -> None:
         self.couplings, limits = couplings, model.limits
         self._layout, self._weights = limits.layout, limits.metric.weights
         own = np.arange(limits.layout.owned) < couplings.rows.start
         self._is_equality = own & ~limits.is_free
         equalities = self._layout.sum(self._is_equality)
-        variables = Layout(limits.layout.comm, couplings.variables.start)
 
-        learns &= couplings.is_exact and variables.size <= MOST_VARIABLES
-        learns &= equalities <= MOST_ROWS
+        learns = learnt is not None and couplings.is_exact and equalities <= MOST_ROWS
         self.has_all_rows = learns and self._layout.sum(own & limits.is_limited) <= MOST_ROWS
         self.keeps_constraints = learns or (couplings.is_exact and not equalities)
-        self._design, self.lasting = None, "_design" if learns else ""
-        if learns:
-            self._design = LearntDesign(model.bounds.metric, variables.owned)
+        self._design = None
+        if learnt and learns:
+            self._design = LearntDesign(model.bounds.metric, learnt)
             is_row = own & limits.is_limited if self.has_all_rows else self._is_equality
             numbers = np.concatenate(self._layout.comm.allgather(self._layout.indices[is_row]))
             self._picks = 1.0 * (numbers[:, None] == self._layout.indices)
@@ -48,11 +46,11 @@ class Preconditioner:
     @property
     def has_learnt(self) -> bool:
         """Whether it knows something of the Hessian."""
-        return self._design is not None and self._design.has_learnt
+        return self._design is not None and self._design.state.has_learnt
 
-    def prepare(self, at: Local, radius: float) -> Array:
+    def prepare(self, at: QuadraticModel, radius: float) -> Array:
         """Get ready for a Krylov solve. Returns the shift of the Hessian that suits the radius."""
-        self._controls, self._has_barriers = at.metrics.steps, not at.relaxation.is_empty
+        self._controls, self._has_barriers = at.metrics.steps, not at.barriers.is_empty
         self._reduced: list[Array] = []
         if self._design is None:
             return self._controls.layout.zeros()
@@ -61,10 +59,12 @@ class Preconditioner:
         for row, pick in enumerate(self._picks):
             slopes[row], self._adjoints[row] = self.couplings.reduced(self.couplings.pull(pick))
         of_bounds, of_limits = at.stiffness
-        give = self._layout.total(self._picks @ (1 / np.where(of_limits > 0, of_limits, np.inf)))
-        self._design.prepare(self._controls, of_bounds, slopes, give)
-        shift = self._design.shift_for(radius, gradient := self._design.gathered(at.gradient))
-        return self._design.mine(np.full_like(gradient, shift))
+        elasticity = self._layout.total(
+            self._picks @ (1 / np.where(of_limits > 0, of_limits, np.inf))
+        )
+        self._design.prepare(self._controls, of_bounds, slopes, elasticity)
+        shift = self._design.shift_for(radius, gradient := self._design.allgather(at.gradient))
+        return self._design.own_part(np.full_like(gradient, shift))
 
     def __call__(self, vector: Array) -> Array:
         """The product with (G, C), both primal vectors."""
@@ -77,10 +77,10 @@ class Preconditioner:
             step, prices = self._controls.riesz(gradient), prices - adjoint
         else:
             gradient, adjoint = couplings.reduced(gradient)
-            self._reduced.append(self._design.gathered(gradient))
+            self._reduced.append(self._design.allgather(gradient))
             violation = self._layout.total((self._picks + self._adjoints) @ bottom)
             whole, forces = self._design.solve(self._reduced[-1], violation)
-            step = self._design.mine(whole)
+            step = self._design.own_part(whole)
             prices = forces @ (self._is_equality * self._picks + self._adjoints) - adjoint
         return np.concatenate([couplings.completed(step, bottom), prices / self._weights])
 
@@ -95,7 +95,7 @@ class Preconditioner:
             return
         size = self._controls.layout.owned
         last, _ = self.couplings.reduced(self._controls @ space.V[-1, :size])
-        images = space.H.T @ np.array([*self._reduced, self._design.gathered(last)])
+        images = space.H.T @ np.array([*self._reduced, self._design.allgather(last)])
         steps, duals = np.hsplit(np.array(space.Z), [size])
         forces = self._layout.total(self._weights * duals @ self._picks.T)
         # Only combinations that keep the couplings are directions of the reduced space.
@@ -103,7 +103,7 @@ class Preconditioner:
         gram = mismatches * self._weights[self.couplings.rows] @ mismatches.T
         squares, axes = np.linalg.eigh(self._layout.total(gram))
         kept = axes[:, squares < 1e-8].T
-        self._design.learn(kept @ self._design.gathered(steps), kept @ images, kept @ forces)
+        self._design.learn(kept @ self._design.allgather(steps), kept @ images, kept @ forces)
 
     def correction(self, error: Array, space: Subspace) -> Array:
         """A step that removes an error from the equalities, and from the rows that it has."""
@@ -112,5 +112,5 @@ class Preconditioner:
             step = space.correction(self._is_equality * error)
         else:
             violation = self._layout.total((self._picks + self._adjoints) @ -error)
-            step = self._design.mine(self._design.correction(violation))
+            step = self._design.own_part(self._design.correction(violation))
         return couplings.completed(step, -error)

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from pdeopt.ingredients.barrier.iteration import at_stake, noise_of
+from pdeopt.ingredients.barrier.iteration import rounding_error, unconstrained_gain
 from pdeopt.linalg.cg import Ball
 from pdeopt.linalg.layout import Array
-from pdeopt.methods.sqp.inexact import Solves
-from pdeopt.methods.sqp.local import Local
+from pdeopt.methods.sqp.inexact import FINEST, Solves
+from pdeopt.methods.sqp.quadratic import QuadraticModel
 from pdeopt.methods.sqp.tangential import Search, Tangent, projected_cg
 
 _NORMAL_SHARE = 0.8  # Of the radius.
@@ -17,11 +17,10 @@ _TO_BOUNDARY = 0.995
 _CG_TOLERANCE = 1e-2
 _MOST_DIRECTIONS = 200
 _HALVINGS = 30
-_FINEST = 1e-14
 
 
 @dataclass(frozen=True)
-class Proposal:
+class TrialStep:
     """A step s = n + t, and what the quadratic program expects of it.
 
     Attributes:
@@ -30,10 +29,11 @@ class Proposal:
         defect: B C + J s.
         penalty: The ρ of the merit function.
         predicted: The merit function's decrease.
-        promise: The size of the decrease, had no bound or radius been in the way.
+        unconstrained: The size of the decrease, had no bound or radius been in the way.
         length: The longer of n and t.
         is_sound: Whether inexact solves have left most of that decrease intact.
         is_cut: Whether the barriers have left less than a third of the tangent.
+        cancels: Whether a rough tangent lay so far off the null space that little is left of it.
     """
 
     step: Array
@@ -41,10 +41,11 @@ class Proposal:
     defect: Array
     penalty: float
     predicted: float
-    promise: float
+    unconstrained: float
     length: float
     is_sound: bool
     is_cut: bool
+    cancels: bool
 
 
 class CompositeStep:
@@ -52,52 +53,58 @@ class CompositeStep:
 
     Args:
         at: The iterate.
-        solves: For the augmented systems. Its tolerance is lowered for good if it proves too rough.
+        solves: For the augmented systems.
         radius: That of the trust region.
         penalty: The least ρ in the merit function f + ⟨y, B C⟩ + ρ ‖B C‖².
     """
 
-    def __init__(self, at: Local, solves: Solves, radius: float, penalty: float) -> None:
+    def __init__(self, at: QuadraticModel, solves: Solves, radius: float, penalty: float) -> None:
         self._at, self._solves, self._radius, self._penalty = at, solves, radius, penalty
         self._system = at.system
-        self._noise = noise_of(at.value)
+        self._noise = rounding_error(at.value)
 
-    def proposal(self) -> Proposal:
-        """The step, from solves that are tightened until it is sound."""
-        at, solves = self._at, self._solves
-        while True:
-            normal = self._quasi_normal()
-            search = self.search(at.gradient + at.hessian(normal), self._radius)
-            proposal = self.completed(normal, search.last)
-            if self._cancels(proposal):
-                proposal = self.completed(normal, search.cauchy)
-            is_sound = proposal.is_sound and not self._cancels(proposal)
-            if is_sound or not solves.is_adaptive or solves.tolerance < _FINEST:
-                return proposal
-            solves.tolerance /= 10
+    def quasi_normal(self) -> Array:
+        """Powell's dogleg, from the Cauchy point towards the shortest step to feasibility."""
+        system, defect = self._system, self._at.defect
+        ball = Ball(system.steps, _NORMAL_SHARE * self._radius)
+        descent = -system.adjoint(defect)
+        image = system.jacobian(descent)
+        if not (curvature := system.defects.norm(image) ** 2) > 0:
+            return 0 * descent
+        share = system.steps.norm(descent) ** 2 / curvature
+        if share >= (reach := ball.reach(0 * descent, descent)):
+            normal = reach * descent
+        else:
+            normal, left = share * descent, defect + share * image
+            if system.defects.norm(left) > FINEST:
+                onward = self._solves.least_step(system, left)
+                if ball.metric.norm(normal + onward) > ball.radius:
+                    onward *= ball.reach(normal, onward)
+                normal = normal + onward
+        return self._share(normal, 0.5) * normal
 
-    def search(self, gradient: Array, radius: float, most: int = _MOST_DIRECTIONS) -> Search:
+    def tangential(self, gradient: Array, radius: float, most: int = _MOST_DIRECTIONS) -> Search:
         """Conjugate gradients within the null space of J."""
         search = projected_cg(
             self._at.hessian,
             gradient,
             project=partial(self._solves.projection, self._system),
             ball=Ball(self._system.steps, radius),
-            tolerance=_CG_TOLERANCE / (10 if self._at.relaxation.has_inequalities else 1),
+            tolerance=_CG_TOLERANCE / (10 if self._at.barriers.has_inequalities else 1),
             max_iterations=most,
         )
         self._at.point.model.counts.krylov_iterations += search.iterations
         return search
 
-    def completed(self, normal: Array, tangent: Tangent) -> Proposal:
+    def restored(self, normal: Array, tangent: Tangent) -> TrialStep:
         """Restore a tangent to the null space, well enough to keep half of the decrease."""
         at, system, solves = self._at, self._system, self._solves
         norm, pair = system.defects.norm, system.defects.inner
         remaining = at.defect + system.jacobian(normal)
         feasibility = norm(at.defect) ** 2 - norm(remaining) ** 2
         of_normal, whole = at.gain(normal), system.steps.norm(tangent.step)
-        promise = at_stake(tangent.gain, whole, self._radius) + abs(of_normal)
-        if not at.relaxation.is_empty:
+        unconstrained = unconstrained_gain(tangent.gain, whole, self._radius) + abs(of_normal)
+        if not at.barriers.is_empty:
             tangent = self._within_limits(normal, tangent.step, of_normal)
         restored, accuracy = tangent.step, solves.tolerance
         while True:
@@ -113,7 +120,7 @@ class CompositeStep:
             lost = pair(y + penalty * (defect + remaining), defect - remaining)
             accuracy /= 1000
             is_restored = abs(lost) <= expected / 2 + self._noise
-            if is_restored or accuracy < _FINEST or not solves.is_adaptive:
+            if is_restored or accuracy < FINEST or not solves.is_adaptive:
                 break
 
         predicted = penalty * (norm(at.defect) ** 2 - norm(defect) ** 2)
@@ -121,32 +128,15 @@ class CompositeStep:
         length = max(system.steps.norm(normal), share * system.steps.norm(tangent.step))
         is_sound = predicted >= expected / 4 - self._noise
         is_cut = system.steps.norm(tangent.step) < whole / 3
-        return Proposal(step, y, defect, penalty, predicted, promise, length, is_sound, is_cut)
+        cancels = length > 2 * system.steps.norm(step)
+        return TrialStep(
+            step, y, defect, penalty, predicted, unconstrained, length, is_sound, is_cut, cancels
+        )
 
     def correction(self, step: Array, error: Array) -> Array:
         """The second-order correction of a step whose defect was off by some error."""
         correction = self._solves.least_step(self._system, error)
         return self._share(correction, 0.5, after=step) * correction
-
-    def _quasi_normal(self) -> Array:
-        """Powell's dogleg, from the Cauchy point towards the shortest step to feasibility."""
-        system, defect = self._system, self._at.defect
-        ball = Ball(system.steps, _NORMAL_SHARE * self._radius)
-        descent = -system.adjoint(defect)
-        image = system.jacobian(descent)
-        if not (curvature := system.defects.norm(image) ** 2) > 0:
-            return 0 * descent
-        share = system.steps.norm(descent) ** 2 / curvature
-        if share >= (reach := ball.reach(0 * descent, descent)):
-            normal = reach * descent
-        else:
-            normal, left = share * descent, defect + share * image
-            if system.defects.norm(left) > _FINEST:
-                onward = self._solves.least_step(system, left)
-                if ball.metric.norm(normal + onward) > ball.radius:
-                    onward *= ball.reach(normal, onward)
-                normal = normal + onward
-        return self._share(normal, 0.5) * normal
 
     def _penalty_for(self, optimality: float, feasibility: float) -> float:
         """The ρ for which the merit function keeps half of the gain in feasibility."""
@@ -164,7 +154,7 @@ class CompositeStep:
         for share in 0.5 ** np.arange(_HALVINGS):
             step = share * tangent
             dx, du = at.split(step)
-            if self._system.steps.layout.any((bent := at.relaxation.clipped(x, dx)) != dx):
+            if self._system.steps.layout.any((bent := at.barriers.clipped(x, dx)) != dx):
                 step = self._system.followed(np.concatenate([bent, du]))
             gain = at.gain(normal + step) - of_normal
             if abs(gain) < self._noise and share == 1:
@@ -178,8 +168,4 @@ class CompositeStep:
     def _share(self, step: Array, fraction: float, after: Array | None = None) -> float:
         at = self._at
         x = at.point.x if after is None else at.point.x + at.split(after)[0]
-        return at.relaxation.longest(x, at.split(step)[0], fraction)
-
-    def _cancels(self, proposal: Proposal) -> bool:
-        """Whether a rough tangent lay so far off the null space that little is left of it."""
-        return proposal.length > 2 * self._system.steps.norm(proposal.step)
+        return at.barriers.longest(x, at.split(step)[0], fraction)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.sqp.augmented import AugmentedSystem, Solution
 
+FINEST = 1e-14  # No tolerance below this is asked for.
 _GRADIENT_ERROR = 1.0  # The slides' ξ_grad: no multiplier leaves a larger error than this.
 
 
@@ -20,6 +21,13 @@ class Solves:
 
     tolerance: float
     is_adaptive: bool
+
+    def tighten(self) -> bool:
+        """Cut ξ tenfold for the rest of the run, and say whether that was possible."""
+        if not self.is_adaptive or self.tolerance < FINEST:
+            return False
+        self.tolerance /= 10
+        return True
 
     def least_step(self, system: AugmentedSystem, defect: Array) -> Array:
         """System 1: the shortest step that removes a defect."""

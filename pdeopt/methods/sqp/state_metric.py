@@ -65,7 +65,7 @@ class _Mode:
     gain: float
 
 
-class Gauge:
+class StateMetric:
     """Gives each field of the state the unit in which it responds to the control. Collective.
 
     The singular values of (∂R/∂u)⁻¹ ∂R/∂x are then below one, whatever the user's units. They

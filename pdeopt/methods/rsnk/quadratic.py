@@ -8,7 +8,7 @@ import numpy as np
 from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.core.scaled import units_at
-from pdeopt.ingredients.barrier.problem import Relaxation
+from pdeopt.ingredients.barrier.terms import BarrierTerms
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.metric import Metric
 
@@ -20,8 +20,8 @@ class Metrics(NamedTuple):
     constraints: Metric
 
 
-class Local:
-    """The relaxed problem near a point that solves the state equation. Collective.
+class QuadraticModel:
+    """The barrier problem near a point that solves the state equation. Collective.
 
     Attributes:
         multipliers: Those of the equalities, per unit weight.
@@ -29,18 +29,18 @@ class Local:
         violation: C, which is zero in the rows of inequalities.
     """
 
-    def __init__(self, point: Point, relaxation: Relaxation, multipliers: Array) -> None:
-        self.point, self.relaxation, self.multipliers = point, relaxation, multipliers
+    def __init__(self, point: Point, barriers: BarrierTerms, multipliers: Array) -> None:
+        self.point, self.barriers, self.multipliers = point, barriers, multipliers
         self._limits = limits = point.model.limits
-        self._pressures = relaxation.multipliers(point)
-        self.constraint_multipliers = limits.metric @ multipliers + self._pressures
-        self.value = point.objective + relaxation.value(point.x, point.constraints)
+        self._of_inequalities = barriers.multipliers(point)
+        self.constraint_multipliers = limits.metric @ multipliers + self._of_inequalities
+        self.value = point.objective + barriers.value(point.x, point.constraints)
         self.violation = limits.equality_violation(point.constraints)
 
     @cached_property
     def metrics(self) -> Metrics:
         """That of the steps is stiffened where a bound is near."""
-        controls = self.relaxation.metric(self.point, lambda: self._lagrangian.second_partials)
+        controls = self.barriers.metric(self.point, lambda: self._lagrangian.second_partials)
         return Metrics(controls, self._limits.metric)
 
     @cached_property
@@ -51,17 +51,17 @@ class Local:
     @cached_property
     def gradient(self) -> Array:
         """G, a dual vector."""
-        return self._lagrangian.derivative + self.relaxation.force(self.point)
+        return self._lagrangian.derivative + self.barriers.force(self.point)
 
     @property
     def pair(self) -> tuple[float, float]:
         """The violation and the value, for the filter."""
         return self._limits.metric.norm(self.violation), self.value
 
-    def moved(self, primal: Array, dual: Array) -> "Local":
+    def moved(self, primal: Array, dual: Array) -> "QuadraticModel":
         """The same after a change of the control and of the multipliers. It solves the state."""
         point = self.point.moved_to(self.point.x + primal)
-        return Local(point, self.relaxation, self.multipliers + dual)
+        return QuadraticModel(point, self.barriers, self.multipliers + dual)
 
     def merit(self, multipliers: Array, penalty: float) -> float:
         """The augmented Lagrangian, which FLECS's subproblem is a model of."""
@@ -76,15 +76,15 @@ class Local:
         top = self.metrics.steps.riesz(response.pull_back(loads) + of_bounds * dx)
         return np.concatenate([top, is_equality * response.constraints])
 
-    def outlook(self, step: Array) -> tuple[float, Array]:
+    def predict(self, step: Array) -> tuple[float, Array]:
         """A step's gain, with barriers as they are, and C + A p. It takes one solve."""
-        point, relaxation, response = self.point, self.relaxation, self._lagrangian.respond(step)
+        point, barriers, response = self.point, self.barriers, self._lagrangian.respond(step)
         change = point.model.bounds.layout.sum(
             self._lagrangian.derivative @ step
             + response.curvature / 2
-            - self._pressures @ response.constraints
+            - self._of_inequalities @ response.constraints
         )
-        change += relaxation.value(point.x + step, point.constraints + response.constraints)
+        change += barriers.value(point.x + step, point.constraints + response.constraints)
         change -= self.value - point.objective
         return -change, self.violation + ~self._limits.is_free * response.constraints
 
@@ -94,5 +94,5 @@ class Local:
 
     @cached_property
     def stiffness(self) -> tuple[Array, Array]:
-        """The relaxation's second derivatives by x and by c."""
-        return self.relaxation.stiffness(self.point)
+        """The barriers' second derivatives by x and by c."""
+        return self.barriers.stiffness(self.point)

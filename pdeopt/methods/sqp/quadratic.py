@@ -10,24 +10,24 @@ from pdeopt.core.model import HessianProduct
 from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Point
 from pdeopt.core.scaled import units_at
-from pdeopt.ingredients.barrier.problem import Relaxation
+from pdeopt.ingredients.barrier.terms import BarrierTerms
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.sqp.augmented import AugmentedSystem
 from pdeopt.methods.sqp.inexact import Solves
-from pdeopt.methods.sqp.state_metric import Gauge
+from pdeopt.methods.sqp.state_metric import StateMetric
 
 type Multipliers = tuple[Array, Array]  # ψ for R, and λ for the equalities among c.
 
 _NEARLY_SINGULAR = 30.0  # The gain of one mode over the others.
 
 
-class Local:
-    """The relaxed problem near a point, with least-squares multipliers. Collective.
+class QuadraticModel:
+    """The barrier problem near a point, with least-squares multipliers. Collective.
 
     Args:
         point: The control and the state.
-        relaxation: The objective.
-        gauge: Gives the state's inner product.
+        barriers: The terms for bounds and inequalities.
+        state_metric: Gives the state's inner product.
         guess: Multipliers to start from.
         solves: For the augmented systems.
 
@@ -39,18 +39,18 @@ class Local:
     def __init__(
         self,
         point: Point,
-        relaxation: Relaxation,
-        gauge: Gauge,
+        barriers: BarrierTerms,
+        state_metric: StateMetric,
         guess: Multipliers,
         solves: Solves,
     ) -> None:
-        self.point, self.relaxation = point, relaxation
+        self.point, self.barriers = point, barriers
         self._model, self._partials = point.model, point.sensitivity.partials
-        self._force, self._pressures = relaxation.force(point), relaxation.multipliers(point)
-        self._stiffness = relaxation.stiffness(point)
+        self._force, self._of_inequalities = barriers.force(point), barriers.multipliers(point)
+        self._stiffness = barriers.stiffness(point)
         self.multipliers = guess
-        controls = relaxation.metric(point, self._second)
-        self._states, self._inverse = gauge.at(point)
+        controls = barriers.metric(point, self._second)
+        self._states, self._inverse = state_metric.at(point)
         self.system = AugmentedSystem(point, controls, self._states, self._inverse)
         self.multipliers = self.moved_multipliers(
             solves.multiplier_change(self.system, self._gradient())
@@ -66,7 +66,7 @@ class Local:
     @property
     def constraint_multipliers(self) -> Array:
         """Those of the equalities and the inequalities together."""
-        return self.multipliers[1] + self._pressures
+        return self.multipliers[1] + self._of_inequalities
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -86,7 +86,7 @@ class Local:
         )
 
     @property
-    def owed(self) -> float:
+    def change_to_feasibility(self) -> float:
         """How much the value would change if the state equation were met."""
         return abs(self.gain(self.system.followed(self.system.steps.layout.zeros(), self.defect)))
 
@@ -95,11 +95,11 @@ class Local:
         return np.split(vector, [len(self.point.x)])
 
     def hessian(self, step: Array) -> Array:
-        """The product with the relaxed Lagrangian's Hessian, which takes no solve."""
+        """The product with the Hessian of the barrier problem's Lagrangian. It takes no solve."""
         self._model.counts.hessian_products += 1
         (dx, du), (of_bounds, of_limits) = self.split(step), self._stiffness
         by_x, by_u = self._hessian(dx, du)
-        if self.relaxation.has_inequalities:
+        if self.barriers.has_inequalities:
             loads = of_limits * self._constraint_change(dx, du)
             by_x = by_x + self._partials.constraints_x.T @ loads
             by_u = by_u + self._partials.constraints_u.T @ loads
@@ -108,14 +108,14 @@ class Local:
     def gain(self, step: Array) -> float:
         """The decrease that a step should bring. Barriers are not quadratic, and enter exactly."""
         self._model.counts.hessian_products += 1
-        point, relaxation, (dx, du) = self.point, self.relaxation, self.split(step)
+        point, barriers, (dx, du) = self.point, self.barriers, self.split(step)
         total = self._model.bounds.layout.sum
         change = total((self.gradient + np.concatenate(self._hessian(dx, du)) / 2) @ step)
-        if not relaxation.is_empty:
+        if not barriers.is_empty:
             dc = self._constraint_change(dx, du)
-            after = relaxation.value(point.x + dx, point.constraints + dc)
-            change += after - relaxation.value(point.x, point.constraints)
-            change -= total(self._force @ dx + self._pressures @ dc)
+            after = barriers.value(point.x + dx, point.constraints + dc)
+            change += after - barriers.value(point.x, point.constraints)
+            change -= total(self._force @ dx + self._of_inequalities @ dc)
         return -change
 
     def moved_multipliers(self, y: Array) -> Multipliers:
@@ -136,7 +136,7 @@ class Local:
             raise StateSolveError("the residual is NaN or infinite")
         violation = limits.equality_violation(point.constraints)
         priced = limits.layout.sum(adjoint @ residual + others @ violation)
-        value = point.objective + self.relaxation.value(point.x, point.constraints) + priced
+        value = point.objective + self.barriers.value(point.x, point.constraints) + priced
         return value, self.system.defect(residual, violation)
 
     @cached_property

@@ -1,14 +1,30 @@
-"""Limited-memory BFGS and SR1 approximations of a Hessian, in any inner product."""
+"""ConstrainedMerit-memory BFGS and SR1 approximations of a Hessian, in any inner product."""
 
 from abc import ABC, abstractmethod
-from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from pdeopt.core.records import ControlVector
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.metric import Metric
 
 _ORTHOGONAL = 1e-8  # A cosine below this makes an update meaningless.
+
+
+@dataclass
+class SecantPairs:
+    """What a limited-memory matrix is made from.
+
+    Attributes:
+        scale: The multiple γ of the inner product that the updates start from.
+        pairs: The latest steps s, each with the change y of the derivative. None before the first.
+    """
+
+    scale: float = 1.0
+    pairs: ControlVector | None = None
 
 
 class LimitedMemory(ABC):
@@ -18,33 +34,23 @@ class LimitedMemory(ABC):
     product M, and not from the identity, makes B the same operator on every mesh. See Nocedal and
     Wright, "Numerical Optimization", chapters 6 and 7.
 
-    Attributes:
-        metric: M. If it is replaced, an update must follow.
-        scale: γ.
+    Args:
+        metric: M. If that attribute is replaced, an update must follow.
+        memory: How many pairs to keep.
+        state: The pairs so far, which it keeps up to date.
     """
 
-    lasting = "scale pairs:x"
-
-    def __init__(self, metric: Metric, memory: int, scale: float = 1.0) -> None:
-        self.metric, self._layout, self.scale = metric, metric.layout, scale
-        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=memory)
-        self._rebuild()
-
-    @property
-    def pairs(self) -> Array:
-        """The steps and the changes that it remembers."""
-        return np.reshape(self._pairs, (len(self._pairs), 2, self._layout.owned))
-
-    @pairs.setter
-    def pairs(self, pairs: Array) -> None:
-        self._pairs.clear()
-        self._pairs.extend((step, change) for step, change in pairs)
+    def __init__(self, metric: Metric, memory: int, state: SecantPairs) -> None:
+        self.metric, self._layout, self._memory, self._state = metric, metric.layout, memory, state
+        self._keep([] if state.pairs is None else list(state.pairs))
         self._rebuild()
 
     def __matmul__(self, step: Array) -> Array:
         """The dual vector B s."""
         overlaps = self._layout.total(self._vectors @ step)
-        return self.scale * (self.metric @ step) + (overlaps / self._divisors) @ self._vectors
+        return (
+            self._state.scale * (self.metric @ step) + (overlaps / self._divisors) @ self._vectors
+        )
 
     def update(self, step: Array, change: Array) -> None:
         """Learn that B step = change, as far as the formula can."""
@@ -54,7 +60,7 @@ class LimitedMemory(ABC):
 
     def forget(self) -> None:
         """Drop the pairs, and keep the scale."""
-        self._pairs.clear()
+        self._keep([])
         self._rebuild()
 
     @abstractmethod
@@ -64,6 +70,10 @@ class LimitedMemory(ABC):
     @abstractmethod
     def _terms(self, step: Array, change: Array) -> list[tuple[Array, float]]:
         """The (v, d) that one pair adds to the present B."""
+
+    def _keep(self, pairs: Sequence[Any]) -> None:
+        latest = pairs[-self._memory :]
+        self._state.pairs = self._pairs = np.reshape(latest, (len(latest), 2, self._layout.owned))
 
     def _rebuild(self) -> None:
         self._vectors, self._divisors = np.empty((0, self._layout.owned)), np.empty(0)
@@ -89,14 +99,14 @@ class BFGS(LimitedMemory):
     def _learn(self, step: Array, change: Array) -> None:
         dot = self._layout.dot
         if self._cosine(change, step) > _ORTHOGONAL:
-            self.scale = self._dual_norm(change) ** 2 / dot(change, step)
+            self._state.scale = self._dual_norm(change) ** 2 / dot(change, step)
         else:
             image = self @ step
             if self._cosine(image, step) <= _ORTHOGONAL:
                 return
             share = 0.8 * dot(image, step) / dot(image - change, step)
             change = image + min(abs(share), 1.0) * (change - image)
-        self._pairs.append((step, change))
+        self._keep([*self._pairs, (step, change)])
 
     def _terms(self, step: Array, change: Array) -> list[tuple[Array, float]]:
         image, dot = self @ step, self._layout.dot
@@ -113,8 +123,10 @@ class SR1(LimitedMemory):
         size, length = self._dual_norm(change), self.metric.norm(step)
         curvature = self._layout.dot(change, step)
         is_convex = curvature > 0.1 * size * length
-        self.scale = 2 * (size**2 / curvature if is_convex else size / length) or self.scale / 10
-        self._pairs.append((step, change))
+        self._state.scale = (
+            2 * (size**2 / curvature if is_convex else size / length) or self._state.scale / 10
+        )
+        self._keep([*self._pairs, (step, change)])
 
     def _terms(self, step: Array, change: Array) -> list[tuple[Array, float]]:
         error = change - self @ step

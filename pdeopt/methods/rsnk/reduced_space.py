@@ -6,16 +6,17 @@ import numpy as np
 
 from pdeopt.core.model import HessianProduct, Linearization, Model
 from pdeopt.core.point import Point
-from pdeopt.core.scaled import units_at
+from pdeopt.core.scaled import objective_unit_at, units_at
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.sparse import Products, SparseMatrix
 
 
-class Eliminated(Model):
+class ReducedSpaceModel(Model):
     """f(x) and c(x), with total derivatives. The last few points are remembered."""
 
     def __init__(self, start: Point) -> None:
         full, self.units, self._points = start.model, units_at(start), [start]
+        self.objective_unit = objective_unit_at(start)
         self.start, self.bounds, self.limits = full.start, full.bounds, full.limits
         self.counts, self._nothing = full.counts, Layout(full.bounds.layout.comm, 0)
 

@@ -1,0 +1,75 @@
+"""The driver's own record, which a checkpoint saves beside that of the method."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from pdeopt.core.records import ControlVector, Snapshot, StateVector, restored, snapshot_of
+from pdeopt.core.units import Units
+
+METHOD = "method."  # In a snapshot, the paths of the method's record begin with this.
+
+
+@dataclass
+class Screen:
+    """The scaled units in which iterates are screened, and where they were last measured."""
+
+    units: Units
+    measured_at: ControlVector | None = None
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The records of the iterations so far, the work, and the seconds for each kind of work."""
+
+    history: list[dict[str, Any]] = field(default_factory=list)
+    counts: dict[str, int] = field(default_factory=dict)
+    timings: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunState:
+    """Where a run stands.
+
+    Attributes:
+        design: The last accepted control, in the user's units.
+        state: Its state.
+        iterate: The same control as the method has it. Scaling anew could round it onto a bound.
+        may_be_final: What the method has said of it.
+        origin: The control from which the method last started.
+        units: Those that it works in since.
+        first_sizes: The control's units at the very first start.
+    """
+
+    design: ControlVector
+    state: StateVector | None
+    iterate: ControlVector
+    may_be_final: bool
+    origin: ControlVector
+    units: Units
+    first_sizes: ControlVector
+    screen: Screen
+    totals: Totals
+
+    def snapshot(self, of_method: Any) -> Snapshot:
+        """This record and the method's. Collective."""
+        return snapshot_of(self) | snapshot_of(of_method, METHOD)
+
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> Self:
+        """The driver's part of a snapshot, which is always there in full."""
+        none = np.zeros(0)
+        units = Units(none, 1.0, none, none)
+        blank = cls(
+            design=none,
+            state=None,
+            iterate=none,
+            may_be_final=True,
+            origin=none,
+            units=units,
+            first_sizes=none,
+            screen=Screen(units),
+            totals=Totals(),
+        )
+        return restored(blank, snapshot)
