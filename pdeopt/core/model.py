@@ -7,10 +7,12 @@ A Model states the problem
 in the control x and the state u, by the operations of Table 4.1 in Dener, "A modular matrix-free
 approach to multidisciplinary design optimization". Vectors are NumPy arrays of the entries this
 rank owns, in the user's units. Every operation is collective.
+
+What only some models offer is not part of this protocol: see `pdeopt.core.abilities`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,9 +22,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdeopt.core.box import Box, Pair
-from pdeopt.core.equations import Block, Equation, Kind
-from pdeopt.core.tags import Tags
-from pdeopt.linalg.layout import Apply, Array, Layout
+from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.sparse import Operator
 
 type HessianProduct = Callable[[Array, Array], tuple[Array, Array]]
@@ -111,7 +111,7 @@ class Model(ABC):
 
     Attributes:
         counts: The work done. A Model may add its factorizations and its own linear solves.
-        may_factor: Whether the problem is small enough for a method to factor its KKT matrix.
+        may_factor: Set it to False on a model of your own to keep the methods to products.
     """
 
     start: Array
@@ -119,11 +119,6 @@ class Model(ABC):
     limits: Box
     counts: Counts
     may_factor = True
-    may_have_matrices = True  # False if its derivatives are known to be products alone.
-    is_reduced = False  # Whether `solve_state` only approximates the state.
-    has_linear_constraints = False  # Whether c is known to be linear in x and free of u.
-    # If x ends in coupling variables and c in their equalities: the slope of each in its own.
-    coupling_slopes: Array | None = None
 
     def __init__(
         self,
@@ -168,22 +163,6 @@ class Model(ABC):
         a factorization until the first solve.
         """
 
-    def derivative_error(self, x: Array, multipliers: Array) -> Array | None:
-        """A bound on the error in each entry of the derivative of f + λᵀc. None if it is exact."""
-        return None
-
-    def equations(self) -> Sequence[Equation]:
-        """R = 0 in parts that can be solved in turn. A user's own model is always one part."""
-        return ()
-
-    def state_space(self) -> Box | None:
-        """The volume and the field of each entry of u. None if all entries are alike."""
-        return None
-
-    def tags(self, seed: int) -> Tags:
-        """What a checkpoint orders the entries by. Each seed gives others."""
-        raise NotImplementedError
-
     def keep(self, x: Array, u: Array | None) -> None:  # noqa: B027
         """Leave this point in the user's own objects. `u` is None if no state was found."""
 
@@ -194,32 +173,3 @@ class Model(ABC):
     def data_changed(self) -> bool:
         """Whether the user has changed the problem's data since the last call."""
         return False
-
-
-class WholeEquation(Equation):
-    """A Model's state equation, of which nothing more is known.
-
-    Args:
-        model: Whose equation it is.
-        layout: That of its state.
-        linearize: Gives the derivatives of R and the solves, if the model can give them alone.
-            Unlike its `linearize`, that works at a point where f or c has no derivative.
-    """
-
-    part, kind = slice(None), Kind.NONLINEAR
-
-    def __init__(self, model: Model, layout: Layout, linearize: Linearize | None = None) -> None:
-        self._model, self.layout, self._linearize = model, layout, linearize or model.linearize
-
-    def residual(self, x: Array, u: Array) -> Array:
-        """R."""
-        return self._model.residual(x, u)
-
-    def diagonal(self, x: Array, u: Array) -> Block:
-        """∂R/∂u."""
-        first = self._linearize(x, u)
-        return Block(self.part, first.residual_u, first.solve, first.solve_transposed)
-
-    def root(self, x: Array, u: Array) -> Array:
-        """The model's state."""
-        return self._model.solve_state(x, u)

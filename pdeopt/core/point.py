@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from pdeopt.core.abilities.state import ApproximateState
 from pdeopt.core.equations import Block, substitute_backward, substitute_forward
 from pdeopt.core.errors import NotFiniteError, StateSolveError
 from pdeopt.core.model import HessianProduct, Model
@@ -35,7 +36,7 @@ class Point:
     @classmethod
     def solve(cls, model: Model, x: Array, guess: Array | None = None) -> Self:
         """Solve the state equation at x."""
-        model.counts.state_solves += not model.is_reduced
+        model.counts.state_solves += not ApproximateState.of(model)
         with solving_state():
             return cls(model, x, model.solve_state(x, guess))
 

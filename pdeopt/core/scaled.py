@@ -1,24 +1,36 @@
 """A Model in its own typical units, which is the Model that the methods see."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import cast
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pdeopt.core.abilities.wrapping import Ability, ComposedLinearization, ExtendedModel, Wrapping
 from pdeopt.core.box import Box
-from pdeopt.core.equations import Block, Equation
-from pdeopt.core.model import Hessian, HessianProduct, Linearization, Model
+from pdeopt.core.model import Hessian, HessianProduct, Linearization
 from pdeopt.core.point import Point
 from pdeopt.core.units import Units
-from pdeopt.linalg.layout import Apply, Array
+from pdeopt.linalg.layout import Array
 from pdeopt.linalg.metric import Metric
-from pdeopt.linalg.sparse import Operator, scaled
+from pdeopt.linalg.sparse import scaled
 
 _OUT_OF_REACH = 1e15  # In typical sizes. A method starts again in new units long before that.
 
 
-class ScaledModel(Model):
+@dataclass(frozen=True)
+class Scaling(Ability):
+    """The model is in its typical units, as every model is that a method gets.
+
+    Attributes:
+        units: Those of the start, after scaling.
+        objective: The unit of the objective there.
+    """
+
+    units: Units
+    objective: float
+
+
+class ScaledModel(ExtendedModel):
     """A Model whose control, objective and constraints are all of order one.
 
     The state keeps its units, and a limit that is out of all reach is left out. Fixed entries of
@@ -36,7 +48,7 @@ class ScaledModel(Model):
 
     def __init__(self, start: Point, units: Units) -> None:
         model = start.model
-        self.original, self.counts, self.may_factor = model, model.counts, model.may_factor
+        self.original, self.counts = model, model.counts
         self._original_start, self.original_units = start.x, units
         bounds = _within_reach(model.bounds, start.x, units.control)
         limits = _within_reach(model.limits, start.constraints, units.constraints)
@@ -49,7 +61,7 @@ class ScaledModel(Model):
         self.units = Units(
             np.ones(len(free)), 1.0, np.ones(len(limited)), self._per_c * units.slopes
         )
-        self.objective_unit = self.units.objective(self._per_f * start.objective)
+        self._scaling = Scaling(self.units, self.units.objective(self._per_f * start.objective))
         self.start = self._per_x * start.x
         self.bounds = Box(
             np.where(free, bounds.lower / units.control, 0.0),
@@ -63,9 +75,21 @@ class ScaledModel(Model):
             Metric(limits.layout, np.where(limited, limits.shares(limited), 1.0)),
             limits.fields,
         )
-        if (slopes := model.coupling_slopes) is not None:
-            ends = [each[len(each) - len(slopes) :] for each in (self._per_c, self._x_unit)]
-            self.coupling_slopes = slopes * ends[0] * ends[1]
+
+    def abilities(self) -> Sequence[Ability]:
+        """It is scaled."""
+        return [self._scaling]
+
+    def wrapping(self) -> Wrapping:
+        """Each entry is a multiple of the original's."""
+        return Wrapping(
+            inner=[self.original],
+            weights=[self._per_f],
+            points=lambda x, u: [(self.control(x), u)],
+            multipliers=lambda multipliers: [self._per_c * multipliers],
+            pull_back=lambda derivatives: self._x_unit * derivatives[0],
+            blockwise=lambda solves: solves[0],
+        )
 
     def control(self, x: Array) -> Array:
         """A control in the user's units. Projection restores fixed entries and undoes rounding."""
@@ -99,14 +123,6 @@ class ScaledModel(Model):
         """The state at a scaled control."""
         return self.original.solve_state(self.control(x), guess)
 
-    def equations(self) -> Sequence[Equation]:
-        """The original's, as functions of the scaled control."""
-        return [_ScaledEquation(equation, self.control) for equation in self.original.equations()]
-
-    def state_space(self) -> Box | None:
-        """The original's."""
-        return self.original.state_space()
-
     def objective(self, x: Array, u: Array) -> float:
         """The scaled objective."""
         return self._per_f * self.original.objective(self.control(x), u)
@@ -136,7 +152,7 @@ class ScaledModel(Model):
 
             return product
 
-        return Linearization(
+        return ComposedLinearization(
             objective_x=per_f * x_unit * partials.objective_x,
             objective_u=per_f * partials.objective_u,
             residual_x=scaled(partials.residual_x, same, x_unit),
@@ -145,19 +161,14 @@ class ScaledModel(Model):
             constraints_u=scaled(partials.constraints_u, per_c, same),
             solve=partials.solve,
             solve_transposed=partials.solve_transposed,
-            cycle=partials.cycle,
             hessian=hessian,
+            parts=[partials],
         )
 
 
 def units_at(point: Point) -> Units:
-    """The units of the start, for a point that a method holds."""
-    return cast(ScaledModel, point.model).units
-
-
-def objective_unit_at(point: Point) -> float:
-    """That of the start."""
-    return cast(ScaledModel, point.model).objective_unit
+    """The scaled units of the start, for a point that a method holds."""
+    return Scaling.required_of(point.model).units
 
 
 def _within_reach(box: Box, values: Array, sizes: Array) -> Box:
@@ -165,21 +176,3 @@ def _within_reach(box: Box, values: Array, sizes: Array) -> Box:
     lower = np.where((values - box.lower) / _OUT_OF_REACH > sizes, -np.inf, box.lower)
     upper = np.where((box.upper - values) / _OUT_OF_REACH > sizes, np.inf, box.upper)
     return replace(box, lower=lower, upper=upper)
-
-
-class _ScaledEquation(Equation):
-    def __init__(self, original: Equation, control: Apply) -> None:
-        self._original, self._control = original, control
-        self.part, self.layout, self.kind = original.part, original.layout, original.kind
-
-    def residual(self, x: Array, u: Array) -> Array:
-        return self._original.residual(self._control(x), u)
-
-    def diagonal(self, x: Array, u: Array) -> Block:
-        return self._original.diagonal(self._control(x), u)
-
-    def coupling(self, x: Array, u: Array) -> Operator | None:
-        return self._original.coupling(self._control(x), u)
-
-    def root(self, x: Array, u: Array) -> Array:
-        return self._original.root(self._control(x), u)

@@ -4,11 +4,13 @@ A method works in the units that are guessed here from its start. They decide ho
 and never whether it has arrived: `pdeopt.core.verdict` measures its own.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from pdeopt.core.abilities.wrapping import Ability, Wrapping
 from pdeopt.core.point import Point
 from pdeopt.core.probe import Probe
 from pdeopt.core.records import ConstraintVector, ControlVector
@@ -51,6 +53,21 @@ class Units:
     def objective(self, value: float) -> float:
         """The unit of the objective: its value, if that says anything about its variation."""
         return float(_own_unit(np.array(value), np.array(self.variation)))
+
+
+@dataclass(frozen=True)
+class OwnUnits(Ability):
+    """The model has a better way to measure its typical sizes than `Units.at_start`.
+
+    Attributes:
+        at_start: Takes the same arguments.
+    """
+
+    at_start: Callable[[Point, Array | None], Units]
+
+    @classmethod
+    def through(cls, wrapping: Wrapping) -> None:
+        """That way is for the model's own points, so a wrapper is measured like any other."""
 
 
 def _starting_sizes(point: Point) -> Array:

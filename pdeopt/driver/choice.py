@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from pdeopt.core.abilities.constraints import CouplingVariables, LinearConstraints
+from pdeopt.core.abilities.derivatives import Matrices
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.method import Method
 from pdeopt.core.model import Model
@@ -15,13 +17,13 @@ from pdeopt.methods.tron import Tron
 def choose(wanted: object, model: Model) -> tuple[Method[Any], str]:
     """The method for what the user asked, and how to announce it. Collective."""
     if isinstance(wanted, str) and wanted == "auto":
-        if model.coupling_slopes is not None:
+        if CouplingVariables.of(model):
             return Rsnk(), "auto picks rsnk, as there are coupling variables"
         count = model.limits.limited_count
-        if count == 1 and model.has_linear_constraints:
+        if count == 1 and LinearConstraints.of(model):
             return Tron(), "auto picks tron, as the one constraint is linear in the control"
         is_small = count <= MOST_ROWS and model.bounds.layout.size <= MOST_VARIABLES
-        if is_small and not model.may_have_matrices:
+        if is_small and not Matrices.of(model):
             return Rsnk(), "auto picks rsnk, as there are few variables and few constraints"
         if count:
             return Homotopy(), "auto picks homotopy, as there are constraints"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pdeopt.core.abilities.state import ApproximateState
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.method import Iterate
 from pdeopt.core.optimality import Residuals, kkt_residuals, suggests_infeasibility
@@ -131,7 +132,7 @@ class ConvergenceTest:
     def _is_due(self, iterate: Iterate, residuals: Residuals) -> bool:
         """An examination takes solves, so it waits until it could change something."""
         point, units = iterate.point, self._model.units
-        if self._wait <= 0 and not point.model.is_reduced:
+        if self._wait <= 0 and not ApproximateState.of(point.model):
             self._patience *= 2
             return True
         if not iterate.may_be_final:

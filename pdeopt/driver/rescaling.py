@@ -10,13 +10,12 @@ from typing import Self
 
 import numpy as np
 
-from pdeopt.composite.coupling.units import starting_units
 from pdeopt.core.method import Iterate
 from pdeopt.core.optimality import first_order_gain
 from pdeopt.core.point import Point
 from pdeopt.core.probe import Probe
 from pdeopt.core.scaled import ScaledModel
-from pdeopt.core.units import NEARLY_ZERO, Units
+from pdeopt.core.units import NEARLY_ZERO, OwnUnits, Units
 from pdeopt.core.verdict.newton import newton_step
 from pdeopt.driver.examination import Examination
 from pdeopt.linalg.layout import Array
@@ -42,7 +41,8 @@ class Start:
     @classmethod
     def at(cls, point: Point, control: Array | None = None) -> Self:
         """Measure the units, for these sizes of the control if any. Collective."""
-        return cls(point, starting_units(point, control))
+        measure = (OwnUnits.of(point.model) or Units).at_start
+        return cls(point, measure(point, control))
 
     def after(self, earlier: Units) -> Self:
         """The same, but sane near a singular Jacobian, where the curvature has no bound."""

@@ -3,16 +3,20 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pdeopt.backend.fenicsx.spaces import array_of, field_numbers, owned
+from pdeopt.core.abilities.constraints import LinearConstraints
+from pdeopt.core.abilities.derivatives import Cycle, Matrices
+from pdeopt.core.abilities.state import Structure
+from pdeopt.core.abilities.wrapping import Ability, ExtendedModel
 from pdeopt.core.box import Box
-from pdeopt.core.equations import Equation, Kind, cycle_of, substitute_backward, substitute_forward
+from pdeopt.core.equations import Kind, cycle_of, substitute_backward, substitute_forward
 from pdeopt.core.errors import NotFiniteError, StateSolveError, located
-from pdeopt.core.model import Counts, Hessian, Linearization, Model
+from pdeopt.core.model import Counts, Hessian, Linearization
 from pdeopt.core.tags import Tags
 from pdeopt.fem.changes import ChangeDetector
 from pdeopt.fem.controls import Control
@@ -34,7 +38,7 @@ def is_as_kept(control: Control) -> bool:
     return control in _kept and np.array_equal(_kept[control], array_of(control))
 
 
-class FormModel(Model):
+class FormModel(ExtendedModel):
     """One run's view of a FormSystem: its start, its factors and its counts."""
 
     def __init__(
@@ -57,12 +61,6 @@ class FormModel(Model):
         ]
         integrals = range(len(self._pdes), len(system.equations))
         self._equations = [*self._pdes, *(IntegralEquation(system, n) for n in integrals)]
-        self.may_factor = all(pde.is_direct for pde in self._pdes)
-        self.has_linear_constraints = all(
-            unknown in system.controls.unknowns and not system.varies(matrix.form)
-            for rows in system.constraints
-            for unknown, matrix in rows.jacobians.items()
-        )
 
     def sibling(self) -> "FormModel":
         """A model for other data, with the same counts. It has its own factors if it needs them."""
@@ -71,21 +69,14 @@ class FormModel(Model):
             borrower.borrow_from(lender)
         return other
 
-    def equations(self) -> Sequence[Equation]:
-        """The PDEs, then the definitions of the inner integrals."""
-        return self._equations
-
-    def state_space(self) -> Box:
-        """A lumped mass matrix, and a field for each part of each state."""
-        system, volumes, fields, count = self._system, [], [], 0
-        for unknown in system.state_unknowns:
-            numbers, parts = field_numbers(unknown.function.function_space)
-            volumes.append(mass_diagonal(unknown.function.function_space))
-            fields.append(count + numbers)
-            count += parts
-        everywhere = np.full(system.states.owned, np.inf)
-        metric = Metric(system.states, np.concatenate(volumes))
-        return Box(-everywhere, everywhere, metric, np.concatenate(fields))
+    def abilities(self) -> Sequence[Ability]:
+        """The equations are the PDEs, and then the definitions of the inner integrals."""
+        is_direct = all(pde.is_direct for pde in self._pdes)
+        structure = Structure(
+            equations=lambda: self._equations, tags=self._tags, state_space=self._state_space
+        )
+        optional = None if is_direct else Cycle(), self._linear_constraints
+        return [structure, Matrices(may_factor=is_direct), *filter(None, optional)]
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Solve one equation after another."""
@@ -145,15 +136,6 @@ class FormModel(Model):
             cycle=cycle_of(blocks),
         )
 
-    def tags(self, seed: int) -> Tags:
-        """By the place of each degree of freedom."""
-        system = self._system
-        x, u = (
-            [unknown.function.function_space for unknown in unknowns]
-            for unknowns in (system.controls.unknowns, system.state_unknowns)
-        )
-        return Tags(*(tags_of(spaces, seed) for spaces in (x, u, system.output_spaces)))
-
     def keep(self, x: Array, u: Array | None) -> None:
         """Leave a point in the user's control and state."""
         if u is not None:
@@ -177,6 +159,38 @@ class FormModel(Model):
         if changed:
             self._system.refresh()
         return changed
+
+    @cached_property
+    def _linear_constraints(self) -> LinearConstraints | None:
+        system, controls = self._system, self._system.controls
+        jacobians = [pair for rows in system.constraints for pair in rows.jacobians.items()]
+        if any(
+            by not in controls.unknowns or system.varies(matrix.form) for by, matrix in jacobians
+        ):
+            return None
+        is_read = [any(by == each for by, _ in jacobians) for each in controls.unknowns]
+        return LinearConstraints(np.repeat(is_read, [part.owned for part in controls.layout.parts]))
+
+    def _state_space(self) -> Box:
+        """A lumped mass matrix, and a field for each part of each state."""
+        system, volumes, fields, count = self._system, [], [], 0
+        for unknown in system.state_unknowns:
+            numbers, parts = field_numbers(unknown.function.function_space)
+            volumes.append(mass_diagonal(unknown.function.function_space))
+            fields.append(count + numbers)
+            count += parts
+        everywhere = np.full(system.states.owned, np.inf)
+        metric = Metric(system.states, np.concatenate(volumes))
+        return Box(-everywhere, everywhere, metric, np.concatenate(fields))
+
+    def _tags(self, seed: int) -> Tags:
+        """By the place of each degree of freedom."""
+        system = self._system
+        x, u = (
+            [unknown.function.function_space for unknown in unknowns]
+            for unknowns in (system.controls.unknowns, system.state_unknowns)
+        )
+        return Tags(*(tags_of(spaces, seed) for spaces in (x, u, system.output_spaces)))
 
     def _root(self, number: int, x: Array, u: Array, *, is_first: bool) -> Array:
         """Solve one equation. Its solver is not blamed for values that are not finite."""

@@ -2,29 +2,26 @@
 
 import numpy as np
 
-from pdeopt.core.box import Box
-from pdeopt.core.point import Point
-from pdeopt.linalg.layout import Layout
-from pdeopt.linalg.metric import Metric
+from pdeopt.core.abilities.derivatives import Cycle
+from pdeopt.core.abilities.state import state_space_of
+from pdeopt.core.point import Point, Sensitivity
+from pdeopt.linalg.layout import Apply
 
 _POOR_CYCLE = 0.5  # The share of a smooth error that a useful cycle may leave.
+
+
+def cycle_at(sensitivity: Sensitivity) -> tuple[Apply, Apply] | None:
+    """That pass and its transpose, if the model has one."""
+    cycle = Cycle.of(sensitivity.model)
+    return cycle.at(sensitivity.partials) if cycle else None
 
 
 def has_good_cycle(point: Point) -> bool:
     """Multigrid passes this test. ILU and Jacobi, whose flaws would be squared, do not."""
     partials = point.sensitivity.partials
-    if partials.cycle is None:
+    if (cycle := cycle_at(point.sensitivity)) is None:
         return False
-    space, load = state_space_at(point), partials.residual_x @ np.ones_like(point.x)
-    exact = partials.solve(load)
-    error, size = (space.sizes(u, space.is_free) for u in (exact - partials.cycle[0](load), exact))
+    space = state_space_of(point.model, len(point.u))
+    exact = partials.solve(load := partials.residual_x @ np.ones_like(point.x))
+    error, size = (space.sizes(u, space.is_free) for u in (exact - cycle[0](load), exact))
     return not space.layout.any(~(error <= _POOR_CYCLE * size))
-
-
-def state_space_at(point: Point) -> Box:
-    """The model's own, or else one field whose entries are all alike. Collective."""
-    if space := point.model.state_space():
-        return space
-    layout = Layout(point.model.bounds.layout.comm, len(point.u))
-    ones = np.ones(layout.owned)
-    return Box(-np.inf * ones, np.inf * ones, Metric(layout, ones), np.zeros(layout.owned, int))

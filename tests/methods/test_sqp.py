@@ -11,6 +11,7 @@ from problems import COMM, algebraic, inversion, semilinear, semilinear_parts, s
 import pdeopt as po
 from pdeopt.core.point import Point
 from pdeopt.core.statement import model_of
+from pdeopt.linalg.layout import Layout
 from pdeopt.linalg.metric import Metric
 from pdeopt.methods.sqp.augmented import AugmentedSystem
 from pdeopt.methods.sqp.inexact import Solves
@@ -59,7 +60,7 @@ class Quadratic(po.Model):
 def euclidean_system(given):
     point = Point.solve(model_of(given), given.start)
     partials, controls = point.sensitivity.partials, point.model.bounds.metric
-    states = Metric(point.model.equations()[0].layout, np.ones(len(point.u)))
+    states = Metric(Layout(point.model.bounds.layout.comm, len(point.u)), np.ones(len(point.u)))
     return AugmentedSystem(
         point, controls, states, Inverse(partials.solve, partials.solve_transposed)
     )

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pdeopt.composite.coupling.idf import Idf
 from pdeopt.composite.coupling.mdf import Mdf
 from pdeopt.composite.coupling.network import Network
 from pdeopt.composite.coupling.parameters import Parameters, box_of
 from pdeopt.composite.coupling.sweeps import SOLVERS
+from pdeopt.composite.coupling.units import IdfWithUnits
 from pdeopt.composite.coupling.variables import Part
 from pdeopt.composite.coupling.wiring import Coupling, Wiring
 from pdeopt.core.compiled import CompiledProblem, NamedArrays
@@ -44,7 +44,7 @@ class CompiledCoupled(CompiledProblem):
     def model(self) -> Model:
         """The disciplines' Models, in the chosen architecture."""
         self._network = self._new_network()
-        idf = Idf(self._network)
+        idf = IdfWithUnits(self._network)
         return idf if self.architecture == "idf" else Mdf(idf, self.solver, self.tolerance)
 
     def sizes(self) -> dict[str, int]:

@@ -10,18 +10,19 @@ import numpy as np
 from pdeopt.composite.coupling.discipline import Discipline
 from pdeopt.composite.coupling.network import Network
 from pdeopt.composite.coupling.subvectors import assemble
+from pdeopt.core.abilities.constraints import CouplingVariables
+from pdeopt.core.abilities.state import Structure, WholeEquation
+from pdeopt.core.abilities.wrapping import Ability, ComposedLinearization, ExtendedModel, Wrapping
 from pdeopt.core.box import Box
 from pdeopt.core.equations import Equation
-from pdeopt.core.model import HessianProduct, Linearization, Model, WholeEquation
+from pdeopt.core.model import HessianProduct, Linearization
 from pdeopt.core.tags import Tags, scrambled
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.sparse import Products
 
 
-class Idf(Model):
+class Idf(ExtendedModel):
     """The control is z = (x, y), and the constraints are the disciplines' own, then E − y = 0."""
-
-    may_factor = may_have_matrices = False
 
     def __init__(self, network: Network) -> None:
         self.network, self.counts = network, network.counts
@@ -31,8 +32,33 @@ class Idf(Model):
         self.limits, _ = network.concatenate(
             [network.limits, Box(zeros, zeros, couplings.metric, couplings.fields)]
         )
-        if couplings.layout.size:
-            self.coupling_slopes = zeros - 1
+
+    def abilities(self) -> Sequence[Ability]:
+        """It lays out new vectors, which may end in coupling variables."""
+        layout = self.network.couplings.layout
+        structure = Structure(
+            equations=self._equations, tags=self.tags, state_space=self.network.state_space
+        )
+        return [structure, CouplingVariables(layout.zeros() - 1)] if layout.size else [structure]
+
+    def wrapping(self) -> Wrapping:
+        """The disciplines side by side, each with its control as an affine function of z."""
+        network = self.network
+
+        def multipliers(values: Array) -> list[Array]:
+            own = values[: network.limits.layout.owned]
+            return [part.restrict(own) for part in network.constraints]
+
+        return Wrapping(
+            inner=[each.model for each in network.disciplines],
+            points=lambda z, u: list(zip(self.controls(z), network.split_states(u), strict=True)),
+            multipliers=multipliers,
+            pull_back=self.pull_back,
+            blockwise=self.blockwise,
+            keeps_entries=False,
+            keeps_matrices=False,
+            adds_constraints=network.couplings.layout.size > 0,
+        )
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Solve each discipline by itself."""
@@ -73,20 +99,15 @@ class Idf(Model):
         """Those of R alone, which exist even where f or c has none."""
         return Derivatives(self, self._each(lambda each: each.linearize_residual, x, u))
 
-    def equations(self) -> Sequence[Equation]:
-        """All the disciplines as one."""
-        return [WholeEquation(self, self.network.state_layout)]
-
-    def state_space(self) -> Box:
-        """The disciplines' own, concatenated."""
-        return self.network.state_space()
-
     def tags(self, seed: int) -> Tags:
         """The disciplines' own, each salted by its number."""
         network, disciplines = self.network, self.network.disciplines
         if not network.states:
             self.solve_state(self.bounds.project(self.start), None)
-        tags = [each.model.tags(seed).salted(n) for n, each in enumerate(disciplines)]
+        tags = [
+            Structure.required_of(each.model).tags(seed).salted(n)
+            for n, each in enumerate(disciplines)
+        ]
         x, u, c = zip(*tags, strict=True)
         design = assemble([each.design for each in disciplines], x) + network.parameter_tags(seed)
         y = assemble([each.inputs for each in disciplines], x)
@@ -137,6 +158,25 @@ class Idf(Model):
         """Each xᵢ."""
         return [each.control(*self.split(z)) for each in self.network.disciplines]
 
+    def pull_back(self, duals: Sequence[Array]) -> Array:
+        """The derivative by z, from one by each xᵢ."""
+        return np.sum(list(map(Discipline.pull_back, self.network.disciplines, duals)), axis=0)
+
+    def blockwise(self, solves: Sequence[Apply]) -> Apply:
+        """A solve with the block diagonal ∂R/∂u, from one for each discipline."""
+        network = self.network
+
+        def solve(rhs: Array) -> Array:
+            parts = map(solved_by, network.disciplines, solves, network.split_states(rhs))
+            solution = network.join_states(list(parts))
+            network.update_counts()
+            return solution
+
+        return solve
+
+    def _equations(self) -> Sequence[Equation]:
+        return [WholeEquation(self, self.network.state_layout)]
+
     def _each[T](
         self, operation_of: Callable[[Discipline], Callable[[Array, Array], T]], z: Array, u: Array
     ) -> list[T]:
@@ -173,20 +213,19 @@ class Derivatives:
             return join([by_u for _, by_u in self._constraints_transposed(dual)])
 
         def by_control(dual: Array) -> Array:
-            pulled = self._pull_back([by_x for by_x, _ in self._constraints_transposed(dual)])
+            pulled = self._model.pull_back([by_x for by_x, _ in self._constraints_transposed(dual)])
             self._model.split(pulled)[1][:] -= dual[self._network.limits.layout.owned :]
             return pulled
 
-        solves = [(first.solve, first.solve_transposed) for first in firsts]
-        cycles = [first.cycle or pair for first, pair in zip(firsts, solves, strict=True)]
-        solve, solve_transposed = self._blockwise(solves)
         no_z, no_u = self._model.bounds.layout.zeros(), self._network.state_layout.zeros()
-        return Linearization(
-            objective_x=self._pull_back([first.objective_x for first in firsts]),
+        return ComposedLinearization(
+            objective_x=self._model.pull_back([first.objective_x for first in firsts]),
             objective_u=join([first.objective_u for first in firsts]),
             residual_x=Products(
                 lambda dz: join(each("residual_x", self._changes(dz))),
-                lambda dual: self._pull_back(each("residual_x", split(dual), transposed=True)),
+                lambda dual: self._model.pull_back(
+                    each("residual_x", split(dual), transposed=True)
+                ),
             ),
             residual_u=Products(
                 lambda du: join(each("residual_u", split(du))),
@@ -194,10 +233,10 @@ class Derivatives:
             ),
             constraints_x=Products(partial(self._constraints, du=no_u), by_control),
             constraints_u=Products(partial(self._constraints, no_z), by_state),
-            solve=solve,
-            solve_transposed=solve_transposed,
-            cycle=self._blockwise(cycles) if any(first.cycle for first in firsts) else None,
+            solve=self._model.blockwise([first.solve for first in firsts]),
+            solve_transposed=self._model.blockwise([first.solve_transposed for first in firsts]),
             hessian=self._hessian,
+            parts=firsts,
         )
 
     def _constraints(self, dz: Array, du: Array) -> Array:
@@ -234,7 +273,7 @@ class Derivatives:
         def product(dz: Array, du: Array) -> tuple[Array, Array]:
             parts = self._named(call, seconds, self._changes(dz), network.split_states(du))
             by_x, by_u = zip(*parts, strict=True)
-            return self._pull_back(by_x), network.join_states(by_u)
+            return self._model.pull_back(by_x), network.join_states(by_u)
 
         return product
 
@@ -248,21 +287,6 @@ class Derivatives:
 
     def _changes(self, dz: Array) -> list[Array]:
         return [each.change(*self._model.split(dz)) for each, _ in self.parts]
-
-    def _pull_back(self, duals: Sequence[Array]) -> Array:
-        return np.sum(list(map(Discipline.pull_back, self._network.disciplines, duals)), axis=0)
-
-    def _blockwise(self, pairs: Sequence[tuple[Apply, Apply]]) -> tuple[Apply, Apply]:
-        network = self._network
-
-        def solve(solves: Sequence[Callable[[Array], Array]], rhs: Array) -> Array:
-            parts = map(solved_by, network.disciplines, solves, network.split_states(rhs))
-            solution = network.join_states(list(parts))
-            network.update_counts()
-            return solution
-
-        forward, backward = zip(*pairs, strict=True)
-        return partial(solve, forward), partial(solve, backward)
 
 
 def solved_by(discipline: Discipline, solve: Apply, rhs: Array) -> Array:

@@ -1,6 +1,7 @@
 """Multidisciplinary feasible: a solver makes the disciplines agree, at every design."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 from pdeopt.composite.coupling.idf import Idf
 from pdeopt.composite.coupling.sensitivities import AdjointSolve, DirectSolve
 from pdeopt.composite.coupling.sweeps import ROUNDING, CouplingNorm, Sweep, fixed_point
+from pdeopt.core.abilities.state import Structure, WholeEquation
+from pdeopt.core.abilities.wrapping import Ability, ExtendedModel, Wrapping
 from pdeopt.core.box import Box
 from pdeopt.core.equations import Equation
 from pdeopt.core.errors import NotFiniteError, StateSolveError
-from pdeopt.core.model import HessianProduct, Linearization, Model, WholeEquation
+from pdeopt.core.model import HessianProduct, Linearization
 from pdeopt.core.tags import Tags, scrambled
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.sparse import Products
@@ -20,7 +23,7 @@ from pdeopt.linalg.sparse import Products
 _MOST_NEWTON_STEPS = 30
 
 
-class Mdf(Model):
+class Mdf(ExtendedModel):
     """An Idf whose y has joined the state, and whose E − y = 0 has joined the state equation.
 
     Args:
@@ -29,13 +32,29 @@ class Mdf(Model):
         tolerance: The relative change of y at which they stop.
     """
 
-    may_factor = may_have_matrices = False
-
     def __init__(self, idf: Idf, solver: str, tolerance: float) -> None:
         self.idf, self.network, self.counts = idf, idf.network, idf.counts
         self.solver, self.tolerance = solver, tolerance
         self.start, self._initial_y = idf.split(idf.start)
         self.bounds, self.limits = self.network.design, self.network.limits
+
+    def abilities(self) -> Sequence[Ability]:
+        """It lays out new vectors."""
+        return [
+            Structure(equations=self._equations, tags=self._tags, state_space=self._state_space)
+        ]
+
+    def wrapping(self) -> Wrapping:
+        """That of the Idf, but the state now sets y, and no constraint holds it."""
+        idf = self.idf.wrapping()
+        return replace(
+            idf,
+            points=lambda x, u: idf.points(*self._as_idf(x, u)),
+            pull_back=lambda derivatives: self.idf.split(idf.pull_back(derivatives))[0],
+            blockwise=None,
+            set_by_state=[each.inputs.numbers >= 0 for each in self.network.disciplines],
+            adds_constraints=False,
+        )
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Find the y that the disciplines give back."""
@@ -112,21 +131,6 @@ class Mdf(Model):
             hessian=hessian,
         )
 
-    def equations(self) -> Sequence[Equation]:
-        """All the disciplines as one."""
-        size = self.network.state_layout.owned + len(self._initial_y)
-        return [WholeEquation(self, Layout(self.network.comm, size))]
-
-    def state_space(self) -> Box:
-        """The disciplines' own, and that of y."""
-        return self.network.concatenate([self.network.state_space(), self.network.couplings])[0]
-
-    def tags(self, seed: int) -> Tags:
-        """Those of the Idf, regrouped."""
-        z, u, c = self.idf.tags(seed)
-        x, y = self.idf.split(z)
-        return Tags(x, np.append(u, scrambled(y)), c[: self.limits.layout.owned])
-
     def keep(self, x: Array, u: Array | None) -> None:
         """Pass the point on."""
         if u is None:
@@ -141,6 +145,21 @@ class Mdf(Model):
     def data_changed(self) -> bool:
         """Whether that of any discipline has."""
         return self.idf.data_changed()
+
+    def _equations(self) -> Sequence[Equation]:
+        """All the disciplines as one."""
+        size = self.network.state_layout.owned + len(self._initial_y)
+        return [WholeEquation(self, Layout(self.network.comm, size))]
+
+    def _state_space(self) -> Box:
+        """The disciplines' own, and that of y."""
+        return self.network.concatenate([self.network.state_space(), self.network.couplings])[0]
+
+    def _tags(self, seed: int) -> Tags:
+        """Those of the Idf, regrouped."""
+        z, u, c = self.idf.tags(seed)
+        x, y = self.idf.split(z)
+        return Tags(x, np.append(u, scrambled(y)), c[: self.limits.layout.owned])
 
     def _newton(self, x: Array, y: Array, sweep: Sweep, states: list[Array]) -> Array:
         """Newton's method on E − y, with each discipline solved at each y."""

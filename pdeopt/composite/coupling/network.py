@@ -11,6 +11,7 @@ import numpy as np
 
 from pdeopt.composite.coupling.discipline import Discipline, Link
 from pdeopt.composite.coupling.subvectors import Subvector, assemble, concatenation
+from pdeopt.core.abilities.state import state_space_of
 from pdeopt.core.box import Box
 from pdeopt.core.errors import ProblemError, StateSolveError
 from pdeopt.core.model import Counts
@@ -116,8 +117,7 @@ class Network:
     def state_space(self) -> Box:
         """The disciplines' own, concatenated."""
         boxes = [
-            each.model.state_space()
-            or Box.of("state", (None, None), 1.0, each.model.bounds.layout.comm, len(part.numbers))
+            state_space_of(each.model, len(part.numbers))
             for each, part in zip(self.disciplines, self.states, strict=True)
         ]
         return self.concatenate(boxes)[0]

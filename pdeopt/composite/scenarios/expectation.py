@@ -14,10 +14,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from pdeopt.core.abilities.state import Structure, WholeEquation
+from pdeopt.core.abilities.wrapping import Ability, ComposedLinearization, ExtendedModel, Wrapping
 from pdeopt.core.box import Box
 from pdeopt.core.equations import Equation
 from pdeopt.core.errors import StateSolveError, located, together
-from pdeopt.core.model import Counts, Hessian, Linearization, Model, WholeEquation
+from pdeopt.core.model import Counts, Hessian, Linearization, Model
 from pdeopt.core.tags import Tags
 from pdeopt.linalg.copies import Assembly, Copies
 from pdeopt.linalg.layout import Apply, Array, Layout, Mask
@@ -44,7 +46,7 @@ class Scenario:
     is_distinct: Mask
 
 
-class Expectation(Model):
+class Expectation(ExtendedModel):
     """Either all ranks work together on each scenario, or each rank has scenarios of its own.
 
     Args:
@@ -60,8 +62,9 @@ class Expectation(Model):
     def __init__(self, scenarios: Sequence[Scenario], across: MPI.Comm) -> None:
         self._scenarios, self.across = scenarios, across
         first, count = scenarios[0].model, len(scenarios)
-        bounds, limits, space = first.bounds, first.limits, first.state_space()
-        assert space is not None
+        state_space = Structure.required_of(first).state_space
+        assert state_space is not None
+        bounds, limits, space = first.bounds, first.limits, state_space()
         comm = across if across.size > 1 else bounds.layout.comm
         owned = self._owned = np.array_split(np.arange(bounds.layout.owned), across.size)[
             across.rank
@@ -81,8 +84,24 @@ class Expectation(Model):
         self.start, self.bounds = first.start[owned], _distributed(bounds, x.layout, owned)
         self.limits, self._space = _repeated(limits, c), _repeated(space, u)
         self.counts, self._work = Counts(), first.counts
-        self.may_factor = first.may_factor
-        self.has_linear_constraints = first.has_linear_constraints
+
+    def abilities(self) -> Sequence[Ability]:
+        """A field spans the scenarios. They count alike, as a weight may be tiny or negative."""
+        return [
+            Structure(equations=self._equations, tags=self._tags, state_space=lambda: self._space)
+        ]
+
+    def wrapping(self) -> Wrapping:
+        """The scenarios side by side, each with a copy of the control."""
+        return Wrapping(
+            inner=[each.model for each in self._scenarios],
+            weights=[each.weight for each in self._scenarios],
+            points=lambda x, u: list(zip(*self._split(x, u), strict=True)),
+            multipliers=self.c_copies.split,
+            pull_back=self.x_copies.add,
+            blockwise=self._blockwise,
+            keeps_entries=False,
+        )
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Solve each scenario."""
@@ -112,29 +131,22 @@ class Expectation(Model):
         """The scenarios' derivatives, as blocks."""
         parts = self._each(lambda s, *at: s.model.linearize(*at), *self._split(x, u))
         weighted = [(s.weight, part) for s, part in zip(self._scenarios, parts, strict=True)]
-        cycles = [part.cycle for part in parts if part.cycle]
-        forward, backward = (self._blockwise([pair[n] for pair in cycles]) for n in range(2))
-        return Linearization(
+        return ComposedLinearization(
             objective_x=self.x_copies.add([weight * part.objective_x for weight, part in weighted]),
             objective_u=self.u_copies.add([weight * part.objective_u for weight, part in weighted]),
             **self._matrices(parts, "residual_x", "residual_u", "constraints_x", "constraints_u"),
             solve=self._blockwise([part.solve for part in parts]),
             solve_transposed=self._blockwise([part.solve_transposed for part in parts]),
-            cycle=(forward, backward) if cycles else None,
             hessian=partial(self._hessian, parts),
+            parts=parts,
         )
 
-    def equations(self) -> Sequence[Equation]:
-        """All the scenarios as one."""
+    def _equations(self) -> Sequence[Equation]:
         return [WholeEquation(self, self.u_copies.layout)]
 
-    def state_space(self) -> Box:
-        """A field spans the scenarios. They count alike, as a weight may be tiny or negative."""
-        return self._space
-
-    def tags(self, seed: int) -> Tags:
+    def _tags(self, seed: int) -> Tags:
         """Those of one scenario, salted by the number of each."""
-        tags = self._scenarios[0].model.tags(seed)
+        tags = Structure.required_of(self._scenarios[0].model).tags(seed)
         _, u, c = zip(*(tags.salted(each.number) for each in self._scenarios), strict=True)
         return Tags(tags.x[self._owned], self.u_copies.add(u), self.c_copies.add(c))
 

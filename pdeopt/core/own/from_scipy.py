@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from pdeopt.core.abilities.derivatives import DerivativeError
+from pdeopt.core.abilities.wrapping import Ability, ExtendedModel
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Hessian, Linearization, Model
 from pdeopt.core.own.differences import Differences, hessian_by_differences, jacobian_by_differences
@@ -88,7 +90,7 @@ class _Function:
         return np.array(self.values(x.copy()), dtype=float).ravel()
 
 
-class _SciPyModel(Model):
+class _SciPyModel(ExtendedModel):
     """A Model without a state."""
 
     def __init__(
@@ -134,15 +136,19 @@ class _SciPyModel(Model):
             hessian=partial(self._hessian, x),
         )
 
-    def derivative_error(self, x: Array, multipliers: Array) -> Array | None:
+    def abilities(self) -> Sequence[Ability]:
+        is_exact = all(f.jacobian is not None for f in (self._objective, *self._constraints))
+        return [] if is_exact else [DerivativeError(self._error)]
+
+    def _error(self, x: Array, u: Array, weight: float, multipliers: Array) -> Array:
         functions = [self._objective, *self._constraints]
-        weights = [np.ones(1), *self.per_constraint(np.abs(multipliers))]
+        weights = [np.array([abs(weight)]), *self.per_constraint(np.abs(multipliers))]
         errors = [
             weight @ jacobian_by_differences(function, x, self.bounds).errors
             for function, weight in zip(functions, weights, strict=True)
             if function.jacobian is None
         ]
-        return np.sum(errors, axis=0) if errors else None
+        return np.sum(errors, axis=0)
 
     def _jacobian(self, function: _Function, rows: int, x: Array) -> Matrix:
         if function.jacobian is None:

@@ -10,16 +10,12 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
+from pdeopt.core.abilities.derivatives import Cycle, Matrices
+from pdeopt.core.abilities.state import Structure, WholeEquation
+from pdeopt.core.abilities.wrapping import Ability, ExtendedModel, Wrapping
 from pdeopt.core.equations import Equation
 from pdeopt.core.errors import SINGULAR_OPERATIONS, NotFiniteError, ProblemError, located, together
-from pdeopt.core.model import (
-    Counts,
-    Hessian,
-    HessianProduct,
-    Linearization,
-    Model,
-    WholeEquation,
-)
+from pdeopt.core.model import Counts, Hessian, HessianProduct, Linearization, Model
 from pdeopt.core.own.differences import Differences
 from pdeopt.core.tags import Tags, scrambled
 from pdeopt.linalg.layout import Apply, Array, Layout
@@ -44,7 +40,7 @@ _MEANINGS = {
 }
 
 
-class OwnModel(Model):
+class OwnModel(ExtendedModel):
     """Checks shapes and values, makes matrices factorable, and differences a missing Hessian.
 
     An exception on one rank is raised on all, provided that it leaves no other rank waiting inside
@@ -54,13 +50,22 @@ class OwnModel(Model):
     def __init__(self, given: Model) -> None:
         self.given, self.bounds, self.limits = given, given.bounds, given.limits
         self.counts = given.counts = Counts()
-        self.may_factor, self._has_solved = given.may_factor, False
+        self._has_solved = False
         self._comm = given.bounds.layout.comm
         self._states, self._one = Layout(self._comm, 0), Layout(self._comm, 1)
         self.start = self._vector("`start`", self.bounds.layout, lambda: given.start)
         if not self.bounds.layout.finite(self.start):
             raise ProblemError("The start holds NaN or infinity.")
         self._differences = Differences(self.bounds, self.start)
+
+    def abilities(self) -> Sequence[Ability]:
+        """Each Linearization shows whether it has the matrices and the cycle that it may have."""
+        structure = Structure(equations=self._equations, tags=self._tags)
+        return [structure, Matrices(self.given.may_factor), Cycle()]
+
+    def wrapping(self) -> Wrapping:
+        """It changes nothing."""
+        return Wrapping(inner=[self.given])
 
     @timed("your own model")
     def solve_state(self, x: Array, guess: Array | None) -> Array:
@@ -96,23 +101,6 @@ class OwnModel(Model):
         others = "objective_x", "objective_u", "constraints_x", "constraints_u"
         return self._first_partials(x, u, as_matrices=True, ignored=others)
 
-    def derivative_error(self, x: Array, multipliers: Array) -> Array | None:
-        """As the user's model says."""
-        return self.given.derivative_error(x, multipliers)
-
-    def equations(self) -> Sequence[Equation]:
-        """The whole of R, once a state has been solved for and has shown its size."""
-        if not self._states.size:
-            return []
-        return [WholeEquation(self, self._states, self.linearize_residual)]
-
-    def tags(self, seed: int) -> Tags:
-        """Entries go by their global numbers. Only a solve shows how many the state has."""
-        if not self._has_solved:
-            self.solve_state(self.bounds.project(self.start), None)
-        layouts = self.bounds.layout, self._states, self.limits.layout
-        return Tags(*(scrambled(layout.indices, seed) for layout in layouts))
-
     def keep(self, x: Array, u: Array | None) -> None:
         """Pass the point on."""
         together(self._comm, lambda: self.given.keep(x, u))
@@ -124,6 +112,19 @@ class OwnModel(Model):
     def data_changed(self) -> bool:
         """As the user's model says."""
         return self.given.data_changed()
+
+    def _equations(self) -> Sequence[Equation]:
+        """The whole of R, once a state has been solved for and has shown its size."""
+        if not self._states.size:
+            return []
+        return [WholeEquation(self, self._states, self.linearize_residual)]
+
+    def _tags(self, seed: int) -> Tags:
+        """Entries go by their global numbers. Only a solve shows how many the state has."""
+        if not self._has_solved:
+            self.solve_state(self.bounds.project(self.start), None)
+        layouts = self.bounds.layout, self._states, self.limits.layout
+        return Tags(*(scrambled(layout.indices, seed) for layout in layouts))
 
     def _first_partials(
         self, x: Array, u: Array, *, as_matrices: bool, ignored: Sequence[str] = ()

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pdeopt.core.abilities.derivatives import DerivativeError
 from pdeopt.core.optimality import Residuals, first_order_gain, kkt_residuals, share_of
 from pdeopt.core.point import Point
 from pdeopt.core.units import NEARLY_ZERO, Units
@@ -172,7 +173,8 @@ def _blur(point: Point, found: Optimality, tol: float) -> str:
     model, units = point.model, found.units
     if found.residuals.infeasibility > tol:
         return ""
-    if (errors := model.derivative_error(point.x, found.multipliers)) is not None:
+    if inexact := DerivativeError.of(model):
+        errors = inexact.estimate(point.x, point.u, 1.0, found.multipliers)
         # An error counts only where it could send the step away from a bound.
         derivative = point.lagrangian(found.multipliers).derivative
         worst = max(

@@ -15,7 +15,7 @@ import numpy as np
 from pdeopt.core.model import HessianProduct, Model
 from pdeopt.core.point import Point
 from pdeopt.core.records import ConstraintVector, ControlVector
-from pdeopt.core.scaled import objective_unit_at, units_at
+from pdeopt.core.scaled import Scaling, units_at
 from pdeopt.ingredients.barrier.logarithmic import Barrier
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.metric import Metric
@@ -58,7 +58,7 @@ class BarrierState:
     @classmethod
     def at(cls, point: Point) -> Self:
         """The first parameters, with z on the central path."""
-        barrier, mu = Barrier(point.model.bounds), 0.1 * objective_unit_at(point)
+        barrier, mu = Barrier(point.model.bounds), 0.1 * Scaling.required_of(point.model).objective
         z = mu * barrier.exists / barrier.distances(point.x)
         return cls(mu, z, np.zeros((2, len(point.constraints))))
 

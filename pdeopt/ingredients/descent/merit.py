@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from pdeopt.core.abilities.state import ApproximateState
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Lagrangian, Point
@@ -123,8 +124,7 @@ class Merit:
     @property
     def value(self) -> float:
         """The function's value."""
-        is_reduced = self.point.model.is_reduced
-        return self.point.objective + (self.lagrangian.defect if is_reduced else 0.0)
+        return self.point.objective + (self.lagrangian.defect if self._is_approximate else 0.0)
 
     @property
     def lagrangian(self) -> Lagrangian:
@@ -192,7 +192,7 @@ class Merit:
         except StateSolveError:
             return None
         # A reduced model's value needs the adjoint.
-        return trial if not self.point.model.is_reduced or trial.is_differentiable else None
+        return trial if not self._is_approximate or trial.is_differentiable else None
 
     @property
     def is_differentiable(self) -> bool:
@@ -211,3 +211,7 @@ class Merit:
             return change
         estimate = self.layout.dot(self.derivative + other.derivative, step) / 2
         return estimate if abs(estimate) <= self.noise else change
+
+    @cached_property
+    def _is_approximate(self) -> bool:
+        return ApproximateState.of(self.point.model) is not None

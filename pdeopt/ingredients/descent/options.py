@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 
+from pdeopt.core.abilities.state import Structure
 from pdeopt.core.equations import Kind
 from pdeopt.core.method import Method
 from pdeopt.core.model import Model
@@ -89,6 +90,6 @@ class NewtonMethod[S](TrustRegionMethod[S]):
             equation.block(point.x, point.u)
             if equation.kind is Kind.EXPLICIT
             else equation.diagonal(point.x, point.u).held_still()
-            for equation in point.model.equations()
+            for equation in Structure.required_of(point.model).equations()
         ]
         return at.quadratic(partial(at.lagrangian.hessian, by=point.sensitivity.through(blocks)))

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pdeopt.core.abilities.derivatives import Matrices
 from pdeopt.core.box import Box
 from pdeopt.core.model import Hessian
 from pdeopt.core.point import Point
@@ -37,7 +38,8 @@ class FacePreconditioner:
 
     def follow(self, point: Point) -> None:
         """Take the regularisation at a new point."""
-        self._slopes = _penalty_on_slopes(point) if point.model.may_factor else None
+        matrices = Matrices.of(point.model)
+        self._slopes = _penalty_on_slopes(point) if matrices and matrices.may_factor else None
 
     def learn(self, step: Array, image: Callable[[], Array]) -> None:
         """Take in a step and the Hessian's product with it."""

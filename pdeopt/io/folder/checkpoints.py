@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pdeopt.core.abilities.state import Structure
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
 from pdeopt.core.method import Method
 from pdeopt.core.model import Model
@@ -92,7 +93,8 @@ class Checkpoints:
 
     @cached_property
     def _orders(self) -> dict[str, "_Order"]:
-        tags = zip("xuc", self._model.tags(0), self._model.tags(1), strict=True)
+        structure = Structure.required_of(self._model)
+        tags = zip("xuc", structure.tags(0), structure.tags(1), strict=True)
         return {kind: _Order(Layout(self._comm, len(a)), a, b) for kind, a, b in tags}
 
     def _layout(self) -> dict[str, tuple[int, str]]:

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from pdeopt.core.abilities.derivatives import Matrices
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.method import Iterate, Method
 from pdeopt.core.options import require_one_of, require_positive
@@ -82,7 +83,8 @@ class Homotopy(Method[State]):
 
     def _uses_lanczos(self, point: Point) -> bool:
         if self.preconditioner == "auto":
-            return not (point.model.may_factor and offers_matrices(point.plain))
+            matrices = Matrices.of(point.model)
+            return not (matrices and matrices.may_factor and offers_matrices(point.plain))
         return self.preconditioner == "lanczos"
 
     def _solver(self, state: State) -> KKTSolver:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pdeopt.core.abilities.derivatives import Matrices
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
 from pdeopt.core.method import Iterate, Method, OutOfIterations, Stalled
 from pdeopt.core.model import Model
@@ -62,7 +63,7 @@ class Ipopt(Method[State]):
 
     def refusal(self, model: Model) -> str | None:
         """Ipopt is an optional extra, and needs matrices."""
-        if not model.may_have_matrices:
+        if not Matrices.of(model):
             return "it needs sparse matrices, and this problem's derivatives are products"
         if importlib.util.find_spec("cyipopt") is None:
             return "cyipopt is not installed; pdeopt's extra `ipopt` brings it"

@@ -6,11 +6,11 @@ from functools import partial
 from numbers import Integral, Real
 from typing import Annotated, ClassVar, cast
 
+from pdeopt.core.abilities.state import Structure
 from pdeopt.core.method import Iterate, Stalled
 from pdeopt.core.options import require, require_one_of, require_positive
 from pdeopt.core.point import Point
 from pdeopt.core.records import Like
-from pdeopt.core.scaled import ScaledModel
 from pdeopt.ingredients.descent.constrained import merit_at
 from pdeopt.ingredients.descent.merit import LocalModel, Merit
 from pdeopt.ingredients.descent.options import NewtonMethod
@@ -65,7 +65,8 @@ class Rom(NewtonMethod[State]):
 
     def first_state(self, point: Point) -> State:
         """There are no snapshots yet."""
-        snapshots = SnapshotSets(point.model.equations(), self._policy().capacity)
+        equations = Structure.required_of(point.model).equations()
+        snapshots = SnapshotSets(equations, self._policy().capacity)
         residual = ResidualState() if self.rule == "residual" else None
         return State(merit_at(point), TrustRegionState(self.radius), snapshots, residual)
 
@@ -73,7 +74,7 @@ class Rom(NewtonMethod[State]):
         """Points of the full model, with steps on the reduced one between them."""
         policy = self._policy()
         rule = ResidualRule(policy, state.residual) if state.residual else PaperRule()
-        model = ReducedModel(cast(ScaledModel, state.full.point.model), policy, state.snapshots)
+        model = ReducedModel(state.full.point.model, policy, state.snapshots)
         region = self.trust_region(model, state.region)
         guard = SaddleGuard(region.solver, tol, state.saddle)
         steps = _ReducedSteps(model, rule, region, tol)

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from pdeopt.core.equations import Block, Equation, Kind, substitute_backward, substitute_forward
+from pdeopt.core.abilities.state import ApproximateState, Structure
+from pdeopt.core.abilities.wrapping import Ability, ExtendedModel, Wrapping
+from pdeopt.core.equations import Block, Kind, substitute_backward, substitute_forward
 from pdeopt.core.model import Linearization, Model
 from pdeopt.core.point import Point
-from pdeopt.core.scaled import ScaledModel
 from pdeopt.ingredients.descent.merit import Merit
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.rom.equation import ReducedEquation
@@ -15,25 +16,32 @@ from pdeopt.methods.rom.projection import Policy
 from pdeopt.methods.rom.snapshots import SnapshotSets
 
 
-class ReducedModel(Model):
+class ReducedModel(ExtendedModel):
     """A Model whose dear equations are solved approximately. Its residual is still the full one.
 
     Beside one that must be factored again and again, an equation with a constant Jacobian is cheap,
     and stays as it is. That spares a filter, whose solution is as varied as the control.
     """
 
-    is_reduced = True
-
-    def __init__(self, full: ScaledModel, policy: Policy, snapshots: SnapshotSets) -> None:
-        self.full, self.counts, self.units = full, full.counts, full.units
+    def __init__(self, full: Model, policy: Policy, snapshots: SnapshotSets) -> None:
+        self.full, self.counts = full, full.counts
         self.start, self.bounds, self.limits = full.start, full.bounds, full.limits
-        equations = full.equations()
+        equations = Structure.required_of(full).equations()
         dear = {equation.kind for equation in equations} & {Kind.LINEAR, Kind.NONLINEAR}
         self._equations = [
             ReducedEquation(each, policy, pair) if each.kind in (dear or {Kind.CONSTANT}) else each
             for each, pair in zip(equations, snapshots.pairs, strict=True)
         ]
         self._reduced = [each for each in self._equations if isinstance(each, ReducedEquation)]
+
+    def abilities(self) -> Sequence[Ability]:
+        """Its equations are the full model's, with the dear ones reduced."""
+        structure = replace(Structure.required_of(self.full), equations=lambda: self._equations)
+        return [ApproximateState(), structure]
+
+    def wrapping(self) -> Wrapping:
+        """It changes the solves alone."""
+        return Wrapping(inner=[self.full])
 
     @property
     def size(self) -> int:
@@ -58,10 +66,6 @@ class ReducedModel(Model):
             each.rough_block(x, u) if isinstance(each, ReducedEquation) else each.block(x, u)
             for each in self._equations
         ]
-
-    def equations(self) -> Sequence[Equation]:
-        """The full model's, with the dear ones reduced."""
-        return self._equations
 
     def solve_state(self, x: Array, guess: Array | None) -> Array:
         """Solve one equation after another."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from pdeopt.core.model import Model
 from pdeopt.core.point import Sensitivity
+from pdeopt.ingredients.multigrid import cycle_at
 from pdeopt.linalg.gcrot import Gcrot
 from pdeopt.linalg.layout import Array, Layout
 
@@ -16,7 +17,7 @@ class Couplings:
 
     Args:
         model: The problem.
-        slopes: Its `coupling_slopes`, or None to eliminate nothing.
+        slopes: Those of its CouplingVariables, or None to eliminate nothing.
         uses_cycle: Whether the disciplines' approximate solves are to stand in for the true ones.
         recycled: How many directions GCROT keeps from one nested solve to the next.
 
@@ -40,7 +41,7 @@ class Couplings:
 
     def prepare(self, sensitivity: Sensitivity) -> None:
         """Move to another point. What GCROT has learnt stays, if the couplings are linear."""
-        cycle = None if self.is_exact else sensitivity.partials.cycle
+        cycle = None if self.is_exact else cycle_at(sensitivity)
         self._rough = sensitivity.with_solves(*cycle) if cycle else sensitivity
         self._forward.review()
         self._backward.review()

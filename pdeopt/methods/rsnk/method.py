@@ -7,6 +7,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
+from pdeopt.core.abilities.constraints import CouplingVariables
 from pdeopt.core.method import Iterate, Method
 from pdeopt.core.model import Model
 from pdeopt.core.options import require_flag, require_one_of, require_positive
@@ -92,7 +93,8 @@ class Rsnk(Method[State | SqpState]):
 
     def _coupling_slopes(self, model: Model) -> Array | None:
         """Those of the variables that the preconditioner is to eliminate."""
-        return model.coupling_slopes if self.preconditioner == "idf" else None
+        variables = CouplingVariables.of(model)
+        return variables.slopes if variables and self.preconditioner == "idf" else None
 
     def _nothing_learnt(self, model: Model) -> LearntState | None:
         if not self.learn or self.preconditioner == "none":

@@ -4,21 +4,33 @@ from functools import partial
 
 import numpy as np
 
-from pdeopt.core.model import HessianProduct, Linearization, Model
+from pdeopt.core.abilities.wrapping import ExtendedModel, Wrapping
+from pdeopt.core.model import HessianProduct, Linearization
 from pdeopt.core.point import Point
-from pdeopt.core.scaled import objective_unit_at, units_at
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.sparse import Products, SparseMatrix
 
 
-class ReducedSpaceModel(Model):
+class ReducedSpaceModel(ExtendedModel):
     """f(x) and c(x), with total derivatives. The last few points are remembered."""
 
     def __init__(self, start: Point) -> None:
-        full, self.units, self._points = start.model, units_at(start), [start]
-        self.objective_unit = objective_unit_at(start)
+        full, self._points = start.model, [start]
         self.start, self.bounds, self.limits = full.start, full.bounds, full.limits
-        self.counts, self._nothing = full.counts, Layout(full.bounds.layout.comm, 0)
+        self._full, self.counts, self._nothing = (
+            full,
+            full.counts,
+            Layout(self.bounds.layout.comm, 0),
+        )
+
+    def wrapping(self) -> Wrapping:
+        """The full model's state is a function of the control."""
+        return Wrapping(
+            inner=[self._full],
+            points=lambda x, _: [(x, self.at(x).u)],
+            keeps_entries=False,
+            keeps_matrices=False,
+        )
 
     def at(self, x: Array) -> Point:
         """The point of the full model."""

@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from pdeopt.core.abilities.state import state_space_of
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.model import Linearization
 from pdeopt.core.point import Point
-from pdeopt.ingredients.multigrid import has_good_cycle, state_space_at
+from pdeopt.ingredients.multigrid import cycle_at, has_good_cycle
 from pdeopt.linalg.layout import Apply, Array
 from pdeopt.linalg.metric import Metric
 
@@ -76,7 +77,7 @@ class StateMetric:
 
     def __init__(self, start: Point) -> None:
         self._controls = start.model.bounds.metric
-        self._space = state_space_at(start)
+        self._space = state_space_of(start.model, len(start.u))
         self._layout = self._space.layout
         self._all = np.ones(self._layout.owned, dtype=bool)
         self._shares = self._space.shares(self._all)
@@ -92,7 +93,7 @@ class StateMetric:
             return self._metric(), Inverse(np.copy, np.copy)
         if self._uses_cycle is None:
             self._uses_cycle = has_good_cycle(point)
-        solves = partials.cycle if self._uses_cycle else None
+        solves = cycle_at(point.sensitivity) if self._uses_cycle else None
         inverse = Inverse(*(solves or (partials.solve, partials.solve_transposed)))
         if not self._layout.any(self._units > 0):
             self._measure_afresh(point, inverse)
