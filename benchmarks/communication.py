@@ -30,7 +30,7 @@ def _count(owner: type, name: str, kind: str) -> None:
     original = getattr(owner, name)
 
     def counted(self: Any, *arguments: Any, **options: Any) -> Any:
-        _calls[kind] += getattr(self, "_communicates", True)
+        _calls[kind] += getattr(self, "communicates", True)
         return original(self, *arguments, **options)
 
     setattr(owner, name, counted)
@@ -47,7 +47,8 @@ def _row(method: str, n: int) -> list[object]:
 if __name__ == "__main__":
     for reduction in ("total", "max", "any"):
         _count(Layout, reduction, "reductions")
-    _count(Gather, "_exchange", "exchanges")
+    for direction in ("__call__", "add_back"):
+        _count(Gather, direction, "exchanges")
     rows = [_row(method, n) for method in CASES for n in (16, 32)]
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(rows))

@@ -27,7 +27,7 @@ class Copies:
         self._gather = Gather(layout, np.concatenate(numbers))
 
     @classmethod
-    def end_to_end(cls, comm: MPI.Comm, kept: Sequence[Mask]) -> Self:
+    def concatenated(cls, comm: MPI.Comm, kept: Sequence[Mask]) -> Self:
         """Copies that share nothing, each with the entries that a mask keeps."""
         is_kept = np.array(kept)
         layout, numbers = Layout(comm, int(is_kept.sum())), np.full(is_kept.shape, -1)

@@ -110,12 +110,12 @@ class Gather:
         self._lent = np.concatenate(asked) - start
         self._lent_counts = [len(part) for part in asked]
         self._borrowed_counts = [len(part) for part in wanted]
-        self._communicates = layout.any(is_remote)
+        self.communicates = layout.any(is_remote)
 
         # Most gathers only blank a few entries, which is much faster than moving them all.
         self._holes = np.flatnonzero(indices < 0)
         is_in_place = len(indices) == layout.owned and np.all((indices == layout.indices)[is_owned])
-        self._is_mask = is_in_place and not self._communicates
+        self._is_mask = is_in_place and not self.communicates
 
     def __call__(self, vector: Array) -> Array:
         """The chosen entries. Collective."""
@@ -142,7 +142,7 @@ class Gather:
 
     def _exchange(self, values: Array, sent: list[int], received: list[int]) -> Array:
         incoming = np.empty(sum(received))
-        if self._communicates:
+        if self.communicates:
             outgoing = np.ascontiguousarray(values, dtype=float)
             self.layout.comm.Alltoallv([outgoing, sent], [incoming, received])
         return incoming

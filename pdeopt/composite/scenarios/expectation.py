@@ -70,8 +70,8 @@ class Expectation(ExtendedModel):
             across.rank
         ]
         x = self.x_copies = Copies(Layout(comm, len(owned)), [bounds.layout.indices] * count)
-        u = self.u_copies = Copies.end_to_end(comm, [np.full(space.layout.owned, True)] * count)
-        c = self.c_copies = Copies.end_to_end(comm, [each.is_distinct for each in scenarios])
+        u = self.u_copies = Copies.concatenated(comm, [np.full(space.layout.owned, True)] * count)
+        c = self.c_copies = Copies.concatenated(comm, [each.is_distinct for each in scenarios])
         self._assemble = {
             "residual_x": Assembly(u, x),
             "residual_u": Assembly(u, u),
