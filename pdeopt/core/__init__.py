@@ -1,1 +1,1 @@
-"""The Model protocol, the reduced functional, scaling and derivative checks."""
+"""What problems and methods share: the two protocols, adjoints, scaling and the verdicts."""

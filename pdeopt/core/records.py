@@ -4,10 +4,12 @@ A field of a record holds another record, or a value that is the same on every r
 JSON, or a distributed array. The type of such an array says how its last axis is laid out, so that
 a run can go on with another number of ranks. A Point may be there too, but is left out of a
 snapshot: it stands for the present iterate, which the driver saves.
+
+A record keeps its shape: one within it that is None in the first state stays None.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import fields, is_dataclass, replace
 from enum import Enum
@@ -57,7 +59,7 @@ def snapshot_of(record: Any, prefix: str = "") -> dict[str, Any]:
         TypeError: If a field holds what cannot be saved.
     """
     snapshot = {}
-    for name, layout in _layouts(record.__class__).items():
+    for name, (layout, is_record) in _declared(record.__class__).items():
         value = getattr(record, name)
         if layout:
             snapshot[f"{prefix}{name}:{layout.value}"] = (
@@ -65,7 +67,7 @@ def snapshot_of(record: Any, prefix: str = "") -> dict[str, Any]:
             )
         elif is_dataclass(value):
             snapshot |= snapshot_of(value, f"{prefix}{name}.")
-        elif not (value is None or isinstance(value, Point)):
+        elif not (isinstance(value, Point) or (is_record and value is None)):
             if not _is_plain(value):
                 raise TypeError(
                     f"A checkpoint cannot hold the {type(value).__name__} in "
@@ -79,7 +81,7 @@ def snapshot_of(record: Any, prefix: str = "") -> dict[str, Any]:
 def restored(record: Any, snapshot: Snapshot, prefix: str = "") -> Any:
     """The record with the values of a snapshot. A field that is not there keeps its own."""
     changes = {}
-    for name, layout in _layouts(record.__class__).items():
+    for name, (layout, _) in _declared(record.__class__).items():
         value, path = getattr(record, name), prefix + name + (f":{layout.value}" if layout else "")
         if isinstance(value, Packable):
             if snapshot.get(path) is not None:
@@ -91,18 +93,29 @@ def restored(record: Any, snapshot: Snapshot, prefix: str = "") -> Any:
     return replace(record, **changes)
 
 
+def shape_of(record: Any, prefix: str = "") -> set[str]:
+    """The paths of the records within a record."""
+    parts = {prefix + field.name: getattr(record, field.name) for field in fields(record)}
+    records = {path: part for path, part in parts.items() if is_dataclass(part)}
+    return set(records).union(*(shape_of(part, f"{path}.") for path, part in records.items()))
+
+
 @cache
-def _layouts(kind: Any) -> dict[str, Like | None]:
-    hints = get_type_hints(kind, include_extras=True)
-    return {field.name: _layout(hints[field.name]) for field in fields(kind)}
+def _declared(kind: Any) -> dict[str, tuple[Like | None, bool]]:
+    """For each field, its layout if it has one, and whether it may hold a record."""
+    hints, declared = get_type_hints(kind, include_extras=True), {}
+    for field in fields(kind):
+        terms = list(_terms(hints[field.name]))
+        layout = next((term for term in terms if isinstance(term, Like)), None)
+        declared[field.name] = layout, any(map(is_dataclass, terms))
+    return declared
 
 
-def _layout(hint: Any) -> Like | None:
-    if isinstance(hint, TypeAliasType):
-        return _layout(hint.__value__)
-    return (
-        hint if isinstance(hint, Like) else next(filter(None, map(_layout, get_args(hint))), None)
-    )
+def _terms(hint: Any) -> Iterator[Any]:
+    """A type, and all that it is made of."""
+    yield hint
+    for part in [hint.__value__] if isinstance(hint, TypeAliasType) else get_args(hint):
+        yield from _terms(part)
 
 
 def _copied(vectors: Any) -> Array | None:

@@ -14,12 +14,12 @@ from pdeopt.core.abilities.wrapping import Ability, Wrapping
 from pdeopt.core.point import Point
 from pdeopt.core.probe import Probe
 from pdeopt.core.records import ConstraintVector, ControlVector
+from pdeopt.core.rounding import ASSEMBLY_NOISE
 from pdeopt.linalg.layout import Array
 
 # A value counts as its own unit unless it is smaller than this share of its variation.
 NEARLY_ZERO = 1e-3
 _NEGLIGIBLE = 1e-4  # A start says nothing if it is this share of the step that is called for.
-_ROUNDING = 1e-12
 _IDLE = 100.0  # A limit this many times farther off than its field's nearest has its own unit.
 
 
@@ -156,7 +156,7 @@ def _gaps(point: Point) -> Array:
     limits = point.model.limits
     nearest = limits.nearest(point.constraints)
     gaps = point.constraints - nearest
-    is_telling = (np.abs(gaps) > _ROUNDING * np.abs(nearest)) & (np.abs(gaps) < limits.HUGE)
+    is_telling = (np.abs(gaps) > ASSEMBLY_NOISE * np.abs(nearest)) & (np.abs(gaps) < limits.HUGE)
     return gaps * is_telling
 
 

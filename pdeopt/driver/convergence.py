@@ -10,9 +10,10 @@ from pdeopt.core.errors import StateSolveError
 from pdeopt.core.method import Iterate
 from pdeopt.core.optimality import Residuals, kkt_residuals, suggests_infeasibility
 from pdeopt.core.point import Point
+from pdeopt.core.rounding import ASSEMBLY_NOISE
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.verdict.optimal import Optimality
-from pdeopt.driver.examination import NOISE, Examination, examine
+from pdeopt.driver.examination import Examination, examine
 from pdeopt.driver.result import Status
 from pdeopt.driver.state import Screen
 from pdeopt.linalg.layout import Array
@@ -137,7 +138,7 @@ class ConvergenceTest:
             return True
         if not iterate.may_be_final:
             return False
-        if self.screen.measured_at is None and NOISE * abs(point.objective) > 1:
+        if self.screen.measured_at is None and ASSEMBLY_NOISE * abs(point.objective) > 1:
             return True  # The units themselves may be rounding error.
         if iterate.estimate is not None:
             return residuals.meet(10 * self._goal_at_start)

@@ -7,13 +7,13 @@ import numpy as np
 from pdeopt.core.method import Iterate
 from pdeopt.core.multipliers import least_squares_multipliers
 from pdeopt.core.point import Point
+from pdeopt.core.rounding import ASSEMBLY_NOISE
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.verdict.infeasible import is_infeasible
 from pdeopt.core.verdict.optimal import Optimality, optimality
 from pdeopt.core.verdict.trial import tentatively
 from pdeopt.driver.result import Status
 
-NOISE = 1e-12  # The relative error of a value.
 _GROWING = 1e3  # An entry with a Newton step of so many times its size is not on its way to zero.
 _VANISHING = (0.1, 1e-3, 1e-7)  # Shares of its unit below which an entry may be meant to be zero.
 
@@ -69,7 +69,7 @@ def _rounded(model: ScaledModel, failed: Examination, tol: float) -> Examination
         if bounds.layout.any((steps > _GROWING * own) & (own > 0)):
             return None
     x, sizes = point.x, model.bounds.sizes(iterate.point.x, bounds.is_free)
-    leeway = NOISE * abs(point.objective) + 100 * tol * model.original_units.variation
+    leeway = ASSEMBLY_NOISE * abs(point.objective) + 100 * tol * model.original_units.variation
     # Rounding must not spend the tolerance on a violation of its own making.
     allowed = max(failed.optimality.residuals.infeasibility, 1e-3 * tol)
     for share in (np.inf, *_VANISHING) if failed.optimality.doubt else _VANISHING:

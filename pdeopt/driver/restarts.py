@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Mapping
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from pdeopt.core.errors import NotFiniteError, StateSolveError
 from pdeopt.core.method import Iterate, Method, OutOfIterations, Stalled
 from pdeopt.core.model import Model
 from pdeopt.core.point import Point
-from pdeopt.core.records import Snapshot, restored
+from pdeopt.core.records import Snapshot, restored, shape_of
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.verdict.unbounded import HORIZON, is_unbounded
 from pdeopt.driver.convergence import ConvergenceTest, Design, has_shrunk
@@ -36,6 +36,7 @@ class _Phase:
         model: The problem in those units.
         test: That of its iterates.
         state: The method's record.
+        shape: The records that were within it at first.
     """
 
     start: Start
@@ -43,6 +44,7 @@ class _Phase:
     model: ScaledModel
     test: ConvergenceTest
     state: Any = None
+    shape: set[str] = field(default_factory=set)
 
     @cached_property
     def first(self) -> Point:
@@ -103,6 +105,11 @@ class Restarts:
         """All that a run needs to go on from the design that was given last."""
         assert self._latest is not None
         phase, iterate = self._latest
+        if changed := shape_of(phase.state) ^ phase.shape:  # A resumed run would lose it.
+            raise TypeError(
+                f"A checkpoint cannot hold `{min(changed)}`: a record within a method's state "
+                "must be there from the first state on, or never."
+            )
         return RunState(
             design=self._design.x,
             state=self._design.u,
@@ -145,16 +152,19 @@ class Restarts:
         return Ending(Status.STATE_FAILED, f"{what} failed {where}: {reason}")
 
     def _begun(self, phase: _Phase) -> Generator[Iterate]:
-        method = self._method
-        phase.state = method.first_state(method.first_point(phase.first))
-        yield from method.iterates(phase.state, self._tol)
+        point = self._method.first_point(phase.first)
+        yield from self._iterates(phase, self._method.first_state(point))
 
     def _resumed(self, phase: _Phase, saved: RunState) -> Generator[Iterate]:
-        method, point = self._method, Point(phase.model, saved.iterate, phase.start.point.u)
-        phase.state = restored(method.first_state(point), self._earlier or {}, METHOD)
-        with closing(method.iterates(phase.state, self._tol)) as iterates:
+        point = Point(phase.model, saved.iterate, phase.start.point.u)
+        state = restored(self._method.first_state(point), self._earlier or {}, METHOD)
+        with closing(self._iterates(phase, state)) as iterates:
             yield replace(next(iterates), may_be_final=saved.may_be_final)
             yield from iterates
+
+    def _iterates(self, phase: _Phase, state: Any) -> Generator[Iterate]:
+        phase.state, phase.shape = state, shape_of(state)
+        return self._method.iterates(state, self._tol)
 
     def _designs_of(
         self, phase: _Phase, iterates: Generator[Iterate]

@@ -1,1 +1,1 @@
-"""Meshes in; fields, pictures and records of a run out."""
+"""Files: meshes, fields and pictures, the report, and the folder of a run."""

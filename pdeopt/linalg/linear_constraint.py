@@ -23,7 +23,7 @@ class LinearConstraint:
     greatest: float
 
     def project(self, vector: Array, lower: Array, upper: Array) -> Array:
-        """The nearest vector within finite bounds. If none is in the slab, the closest to it."""
+        """The nearest vector within finite bounds. If none meets the constraint, the closest."""
         nearest = np.clip(vector, lower, upper)
         level = self.layout.dot(self.normal, nearest)
         if (goal := float(np.clip(level, self.least, self.greatest))) == level:

@@ -25,7 +25,7 @@ def test_the_projection_onto_a_slab_is_that_of_slsqp(seed, size, is_plane):
     vector, inner = 2 * random.normal(size=size), random.uniform(-0.9, 0.9, size)
     least = normal @ inner
     greatest = least + (0.0 if is_plane else 0.3)
-    slab = LinearConstraint(Layout(MPI.COMM_SELF, size), weights, normal, least, greatest)
+    constraint = LinearConstraint(Layout(MPI.COMM_SELF, size), weights, normal, least, greatest)
     reference = scipy.optimize.minimize(
         lambda s: weights @ (s - vector) ** 2,
         inner,
@@ -35,7 +35,7 @@ def test_the_projection_onto_a_slab_is_that_of_slsqp(seed, size, is_plane):
         constraints=scipy.optimize.LinearConstraint(normal, least, greatest),
         tol=1e-14,
     )
-    assert slab.project(vector, -np.ones(size), np.ones(size)) == pytest.approx(
+    assert constraint.project(vector, -np.ones(size), np.ones(size)) == pytest.approx(
         reference.x, abs=1e-5
     )
 

@@ -13,6 +13,7 @@ import numpy as np
 from pdeopt.core.abilities.derivatives import DerivativeError
 from pdeopt.core.optimality import Residuals, first_order_gain, kkt_residuals, share_of
 from pdeopt.core.point import Point
+from pdeopt.core.rounding import SOLVE_NOISE
 from pdeopt.core.units import NEARLY_ZERO, Units
 from pdeopt.core.verdict.newton import NewtonStep, newton_step
 from pdeopt.core.verdict.plateau import is_on_plateau
@@ -26,7 +27,6 @@ _PLATEAU = (
     "the objective is flat here to the last digit, so its gradient cannot tell a minimum from a "
     "plateau. Start nearer to the answer, or bound the control"
 )
-_NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
 
 
 @dataclass(frozen=True)
@@ -157,14 +157,14 @@ def _real_gain(point: Point, multipliers: Array, slopes: Array, step: Array) -> 
         step = trial.x - point.x
         before, after = (np.abs(limits.violation(each.constraints)) for each in (point, trial))
         is_astray = limits.layout.any(~is_active & (after > before))
-        if is_astray or trial.objective > point.objective + _NOISE * abs(point.objective):
+        if is_astray or trial.objective > point.objective + SOLVE_NOISE * abs(point.objective):
             return 0.0
         # An offset can hide the change of a value, but not that of its derivative.
         derivative = (point.plain.derivative + trial.plain.derivative) / 2
         linear = is_active * multipliers * point.sensitivity.jacobian(step)
         linear = np.where(limits.is_free, linear, np.abs(linear)).clip(0.0)
         price = 2 * limits.layout.sum(np.maximum(linear, np.abs(multipliers) * (after - before)))
-        return -dot(derivative, step) - price - _NOISE * dot(np.abs(derivative), np.abs(step))
+        return -dot(derivative, step) - price - SOLVE_NOISE * dot(np.abs(derivative), np.abs(step))
     return 0.0
 
 

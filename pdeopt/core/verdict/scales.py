@@ -7,12 +7,13 @@ import numpy as np
 
 from pdeopt.core.point import Lagrangian, Point
 from pdeopt.core.probe import Probe
+from pdeopt.core.rounding import ASSEMBLY_NOISE
 from pdeopt.core.units import NEARLY_ZERO, Units
 from pdeopt.linalg.layout import EPSILON, Array
 
-# A change of the control or the state by this share counts as none, at the default tolerance. An
-# objective that a change by the second share would cancel counts as zero.
-_ROUNDING, _ZERO = 1e-12, 1e-10
+# A change of the control or the state by the share ASSEMBLY_NOISE counts as none, at the default
+# tolerance. An objective that a change by this share would cancel counts as zero.
+_ZERO = 1e-10
 _TOL = 1e-6
 
 
@@ -56,10 +57,12 @@ class Scales:
         def change(share: float) -> float:
             return share * slope + share**2 * curvature
 
-        noise = (_ROUNDING * slope_by_state + _ROUNDING**2 * curvature_by_state) / _TOL
+        noise = (ASSEMBLY_NOISE * slope_by_state + ASSEMBLY_NOISE**2 * curvature_by_state) / _TOL
         variation = max(slope, curvature, noise / NEARLY_ZERO if value < noise else noise)
         units = Units(probe.sizes, variation, _constraint_units(point, slopes), slopes)
-        objective = max(min(value, variation), EPSILON * value, change(_ROUNDING) / _TOL, noise)
+        objective = max(
+            min(value, variation), EPSILON * value, change(ASSEMBLY_NOISE) / _TOL, noise
+        )
         if_zero = change(_ZERO) / _TOL if value <= change(_ZERO) else 0.0
         return cls(units, objective, max(objective, if_zero), max(slope, curvature), _TOL * noise)
 
@@ -82,7 +85,7 @@ def _variation(probe: Probe, function: Lagrangian) -> tuple[float, float]:
     """
     slope, curvature = probe.slope(function), probe.curvature(function, along=probe.point.x)
     value = abs(probe.point.objective)
-    if curvature <= max(slope, value) or value < _ROUNDING * curvature:
+    if curvature <= max(slope, value) or value < ASSEMBLY_NOISE * curvature:
         bounds = probe.point.model.bounds
         along = probe.sizes * bounds.layout.noise() if bounds.fields is None else None
         curvature = max(curvature, probe.curvature(function, along))
@@ -104,12 +107,12 @@ def _constraint_units(point: Point, slopes: Array) -> Array:
     nearest = limits.nearest(values)
     terms = np.abs(partials.constraints_x @ point.x) + np.abs(partials.constraints_u @ point.u)
     variation = np.maximum(slopes, np.abs(values - nearest))
-    least, most = _ROUNDING / _TOL * slopes, np.maximum(variation, _TOL * np.abs(nearest))
+    least, most = ASSEMBLY_NOISE / _TOL * slopes, np.maximum(variation, _TOL * np.abs(nearest))
     own = np.clip(np.abs(nearest), least, most)
     # A limit that is a Function or a Constant has gone into c, and left a limit of zero. Where the
     # constraint is active, its other terms are as large as that limit.
     is_moved = limits.is_free & (limits.fields is not None)
     moved = np.clip(np.maximum(terms, np.abs(values)), NEARLY_ZERO * variation, variation)
-    of_zero = np.maximum(np.where(is_moved, moved, variation), _ROUNDING / _TOL * terms)
-    units = np.where(np.abs(nearest) > _ROUNDING * slopes, own, of_zero)
+    of_zero = np.maximum(np.where(is_moved, moved, variation), ASSEMBLY_NOISE / _TOL * terms)
+    units = np.where(np.abs(nearest) > ASSEMBLY_NOISE * slopes, own, of_zero)
     return np.where(units > 0, units, 1.0)

@@ -12,13 +12,13 @@ from pdeopt.core.abilities.state import ApproximateState
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.optimality import Residuals, kkt_residuals
 from pdeopt.core.point import Lagrangian, Point
+from pdeopt.core.rounding import SOLVE_NOISE
 from pdeopt.core.scaled import units_at
 from pdeopt.linalg.layout import EPSILON, Apply, Array, Layout
 from pdeopt.linalg.linear_constraint import LinearConstraint
 
 type StepBounds = tuple[Array, Array]
 
-_NOISE = 1e-8  # The share of a value that rounding in an ill-conditioned state solve may change.
 _SHORT = 1e-2  # The longest step over which to trust the trapezoidal rule.
 
 
@@ -161,7 +161,7 @@ class Merit:
     @property
     def noise(self) -> float:
         """A change of the value below this may be rounding error."""
-        return _NOISE * max(abs(self.value), 1.0)
+        return SOLVE_NOISE * max(abs(self.value), 1.0)
 
     @cached_property
     def step_bounds(self) -> StepBounds:

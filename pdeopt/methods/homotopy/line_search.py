@@ -12,12 +12,12 @@ import numpy as np
 
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.method import Stalled
+from pdeopt.core.rounding import SOLVE_NOISE
 from pdeopt.ingredients.filter import Filter, improves_on
 from pdeopt.linalg.layout import EPSILON, Array
 from pdeopt.methods.homotopy.newton import Direction, NewtonSystem
 from pdeopt.methods.homotopy.path import MeritValues, PrimalDual
 
-_NOISE = 1e-8
 _ARMIJO = 1e-4
 _HALVINGS = 40
 _CUT_SHORT = 0.7  # A step is projected if the limits leave less than this share of it.
@@ -162,7 +162,7 @@ class LineSearch:
 
     def _converges_in_noise(self, new: MeritValues, trial: PrimalDual) -> bool:
         """Where the error of an iterative state solve hides the merit, the residual decides."""
-        noise = _NOISE * (abs(self._from.point.objective) + 1e-3)
+        noise = SOLVE_NOISE * (abs(self._from.point.objective) + 1e-3)
         is_hidden = max(abs(new.merit - self._start.merit), abs(self._slopes.merit)) <= noise
         return is_hidden and self._path.residual(trial) <= self._path.residual(self._from) / 2
 
