@@ -176,10 +176,8 @@ class Restarts:
                 design, larger = phase.test.design(iterate), None
                 if design.verdict is None and iterate.determines_state:
                     may_retreat = steps <= _FIRST_STEPS and self._retreats < _MOST_RETREATS
-                    if (
-                        may_retreat
-                        and (smaller := retreat(model, phase.first, iterate)) is not None
-                    ):
+                    smaller = retreat(model, phase.first, iterate) if may_retreat else None
+                    if smaller is not None:
                         self._retreats += 1
                         return Start.at(start.point, smaller)
                     larger = grown(model, design.x, phase.origin)

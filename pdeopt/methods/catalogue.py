@@ -1,17 +1,18 @@
-"""The methods by name. Importing one here puts it in the catalogue."""
+"""The methods by name. Importing one here adds it, and messages list them in this order."""
 
-# ruff: noqa: F401
+# ruff: noqa: F401, I001
 from typing import Any
 
 from pdeopt.core.method import Method
-from pdeopt.methods.auglag import AugLag
+
 from pdeopt.methods.homotopy import Homotopy
-from pdeopt.methods.ipopt import Ipopt
+from pdeopt.methods.auglag import AugLag
+from pdeopt.methods.tron import Tron
 from pdeopt.methods.lbfgs import Lbfgs
 from pdeopt.methods.rom import Rom
-from pdeopt.methods.rsnk import Rsnk
 from pdeopt.methods.sqp import Sqp
-from pdeopt.methods.tron import Tron
+from pdeopt.methods.rsnk import Rsnk
+from pdeopt.methods.ipopt import Ipopt
 
 METHODS: dict[str, type[Method[Any]]] = {
     each.name: each

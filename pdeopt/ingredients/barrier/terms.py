@@ -90,11 +90,9 @@ class BarrierTerms:
 
     def value(self, x: Array, constraints: Array) -> float:
         """The sum of the terms, up to a constant."""
-        multipliers = self._of_limits(constraints)
-        terms = multipliers**2 / (2 * self.state.penalty) + self.state.mu * np.log(multipliers)
-        return self.state.mu * self._barrier.value(x) + self._barrier.layout.sum(
-            self._weights * terms
-        )
+        mu, multipliers = self.state.mu, self._of_limits(constraints)
+        terms = multipliers**2 / (2 * self.state.penalty) + mu * np.log(multipliers)
+        return mu * self._barrier.value(x) + self._barrier.layout.sum(self._weights * terms)
 
     def force(self, point: Point) -> Array:
         """Its derivative by x."""
@@ -107,11 +105,10 @@ class BarrierTerms:
 
     def stiffness(self, point: Point) -> tuple[Array, Array]:
         """Its second derivatives by x and by c, in their primal-dual form."""
-        barrier, multipliers = self._barrier, self._of_limits(point.constraints)
-        elasticity = 1 / self.state.penalty + self.state.mu / (
-            multipliers * np.maximum(multipliers, self.state.estimates)
-        )
-        of_bounds = barrier.weights * np.sum(self.state.z / barrier.distances(point.x), axis=0)
+        state, barrier, multipliers = self.state, self._barrier, self._of_limits(point.constraints)
+        of_slacks = state.mu / (multipliers * np.maximum(multipliers, state.estimates))
+        elasticity = 1 / state.penalty + of_slacks
+        of_bounds = barrier.weights * np.sum(state.z / barrier.distances(point.x), axis=0)
         return of_bounds, np.sum(self._weights / elasticity, axis=0)
 
     def metric(self, point: Point, hessian: Callable[[], HessianProduct]) -> Metric:
@@ -147,17 +144,14 @@ class BarrierTerms:
 
         They move back if the block raises, and so rejects the step after all.
         """
-        barrier, earlier = self._barrier, self.state.z
-        changes = barrier.changes(after.x - before.x)
-        newton = (self.state.mu - self.state.z * changes) / barrier.distances(before.x)
-        central = self.state.mu * barrier.exists / barrier.distances(after.x)
-        self.state.z = np.clip(
-            np.maximum(newton, self.state.z / 100), central / _SPREAD, central * _SPREAD
-        )
+        barrier, mu, z = self._barrier, self.state.mu, self.state.z
+        newton = (mu - z * barrier.changes(after.x - before.x)) / barrier.distances(before.x)
+        central = mu * barrier.exists / barrier.distances(after.x)
+        self.state.z = np.clip(np.maximum(newton, z / 100), central / _SPREAD, central * _SPREAD)
         try:
             yield
         except BaseException:
-            self.state.z = earlier
+            self.state.z = z
             raise
 
     def tighten(self, point: Point, expected_decrease: float) -> bool:
@@ -188,9 +182,8 @@ class BarrierTerms:
 
     def _of_limits(self, constraints: Array) -> Array:
         """For each limit, its multiplier per unit weight when the slack is at its best."""
-        shifted = self.state.estimates + self.state.penalty * _OUTWARD * (
-            constraints - self._limits
-        )
-        product = self.state.penalty * self.state.mu
+        state = self.state
+        shifted = state.estimates + state.penalty * _OUTWARD * (constraints - self._limits)
+        product = state.penalty * state.mu
         larger = np.abs(shifted) / 2 + np.sqrt(shifted**2 / 4 + product)
         return np.where(self._exists, np.where(shifted > 0, larger, product / larger), 1.0)

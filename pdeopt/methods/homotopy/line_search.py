@@ -34,13 +34,13 @@ class Step:
         position: Where it ends.
         length: Its share of the Newton direction.
         is_negligible: Whether the merit function was to change by no more than rounding error.
-        is_too_infeasible: Whether a longer one was refused for violating the constraints too much.
+        met_max_violation: Whether a longer one was refused for violating the constraints too much.
     """
 
     position: PrimalDual
     length: float
     is_negligible: bool
-    is_too_infeasible: bool
+    met_max_violation: bool
 
 
 class LineSearch:
@@ -61,7 +61,7 @@ class LineSearch:
         self._start = self._path.merit_values(self._from)
         self._slopes = self._path.slopes(self._from, direction.dv, direction.dy)
         self._rounding = 500 * EPSILON * (abs(self._from.point.objective) + 1e-3)
-        self._is_too_infeasible = False
+        self._met_max_violation = False
         self._failure: StateSolveError | None = None
 
     def run(self) -> Step:
@@ -73,7 +73,7 @@ class LineSearch:
             abs(self._slopes.merit) <= self._rounding
             or self._path.barrier.layout.max(np.abs(self._direction.dv)) < 1e-11
         )
-        return Step(position, length, is_negligible, self._is_too_infeasible)
+        return Step(position, length, is_negligible, self._met_max_violation)
 
     def _projected(self) -> tuple[PrimalDual, float] | None:
         """A long step that holds back only the entries which would cut it short.
@@ -88,7 +88,7 @@ class LineSearch:
             z = np.maximum(at.z + length * direction.dz, _KEPT * at.z)
             if accepted := self._accepted(self._at(v, at.y + length * direction.dy, z), length):
                 return accepted, length
-        self._is_too_infeasible = False  # These trials were bolder than the map asked for.
+        self._met_max_violation = False  # These trials were bolder than the map asked for.
         return None
 
     def _backtracked(self) -> tuple[PrimalDual, float]:
@@ -132,14 +132,11 @@ class LineSearch:
             return None
         trial = self._tidied(trial)
         if trial.infeasibility > self._max_violation:
-            self._is_too_infeasible = True
+            self._met_max_violation = True
             return None
-        merit_values = self._path.merit_values(trial)
+        values = self._path.merit_values(trial)
         try:
-            if not (
-                self._improves(merit_values, length)
-                or self._converges_in_noise(merit_values, trial)
-            ):
+            if not (self._improves(values, length) or self._converges_in_noise(values, trial)):
                 return None
             _ = trial.lagrangian
         except StateSolveError as error:

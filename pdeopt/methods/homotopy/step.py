@@ -60,7 +60,7 @@ def step(state: State, barrier: Barrier, solver: KKTSolver, tol: float) -> Itera
     state.at = at = taken.position
     state.predictor.steps += 1
 
-    if taken.is_too_infeasible:
+    if taken.met_max_violation:
         # The objective falls faster outside the limits than the penalty rises: stiffen them.
         state.elasticity /= 10
         state.filter.clear()

@@ -160,7 +160,7 @@ class Subspace:
         ridge = 1e-6 * (np.trace(self._ata) or 1.0) / max(len(self._g), 1) * np.eye(len(self._g))
         return self._in_full(np.linalg.solve(self._ata + ridge, -self._pull(error)))
 
-    def downward_bend(self) -> Array | None:
+    def negative_curvature(self) -> Array | None:
         """A unit direction of negative curvature that nearly keeps the constraints, or None."""
         if not len(self._g):
             return None

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -91,7 +92,9 @@ class RsnkIteration(BarrierIteration[State, QuadraticModel]):
     def subproblem(self) -> QuadraticModel:
         """The reduced quadratic program at the state's point."""
         state = self.state
-        return self._entered(QuadraticModel(state.point, self.barriers, state.multipliers))
+        return self._with_adjoint_multipliers(
+            QuadraticModel(state.point, self.barriers, state.multipliers)
+        )
 
     def next_problem(self) -> QuadraticModel:
         """The filter's values are those of another objective now."""
@@ -110,7 +113,7 @@ class RsnkIteration(BarrierIteration[State, QuadraticModel]):
         bounds, controls = at.point.model.bounds, at.metrics.steps
         noise = bounds.is_free * bounds.layout.noise() / np.sqrt(controls.weights)
         space = self._flecs(at, np.concatenate([noise, 0 * at.violation]), 1e-3, _PROBES)
-        if (direction := space.downward_bend()) is None:
+        if (direction := space.negative_curvature()) is None:
             return None
         for length in escape_lengths(bounds.layout.dot(at.gradient, direction)):
             primal = length * direction
@@ -124,7 +127,7 @@ class RsnkIteration(BarrierIteration[State, QuadraticModel]):
                 return lower
         return None
 
-    def _entered(self, at: QuadraticModel) -> QuadraticModel:
+    def _with_adjoint_multipliers(self, at: QuadraticModel) -> QuadraticModel:
         """Move the preconditioner to a new iterate, and let it improve the multipliers."""
         self._preconditioner.couplings.prepare(at.point.sensitivity)
         change = (
@@ -176,21 +179,19 @@ class RsnkIteration(BarrierIteration[State, QuadraticModel]):
         self, at: QuadraticModel, step: Step, space: Subspace
     ) -> tuple[float, QuadraticModel | None]:
         """Try a step, and then its second-order correction."""
+        ratio_of = partial(reduction_ratio, at, step, filter_=self.state.filter)
         with suppress(StateSolveError):
             trial = at.moved(step.primal, step.dual)
-            ratio = reduction_ratio(at, step, trial, self.state.filter)
+            ratio = ratio_of(trial)
             corrected = self._corrected(at, step, trial, space) if ratio < GOOD else None
-            if (
-                corrected
-                and (better := reduction_ratio(at, step, corrected, self.state.filter)) > ratio
-            ):
+            if corrected and (better := ratio_of(corrected)) > ratio:
                 ratio, trial = better, corrected
             if ratio >= ACCEPTABLE:
                 _ = trial.gradient  # A point without derivatives is rejected too.
                 with self.barriers.following(at.point, trial.point):
-                    entered = self._entered(trial)
+                    following = self._with_adjoint_multipliers(trial)
                 self.state.filter.add(*at.pair)
-                return ratio, entered
+                return ratio, following
         return -np.inf, None
 
     def _corrected(

@@ -14,6 +14,7 @@ import victim
 from problems import forms_of, solve
 
 import pdeopt as po
+from pdeopt.fem.compiled import CompiledForms
 from pdeopt.io.folder.archive import read_archive
 from pdeopt.io.folder.run_folder import RunFolder
 from pdeopt.methods.catalogue import METHODS
@@ -145,7 +146,7 @@ def test_a_signal_before_the_first_step_or_between_stages_is_kept(tmp_path, monk
 
         monkeypatch.setattr(owner, name, signalled)
 
-    signal_in(po.Problem, "_model")
+    signal_in(CompiledForms, "model")
     with pytest.warns(po.ConvergenceWarning, match="A signal"):
         assert po.minimize(problem, output=tmp_path / "run", verbose=False).iterations == 0
     signal_in(RunFolder, "write")
