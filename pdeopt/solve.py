@@ -75,7 +75,7 @@ def minimize(
         chosen, announcement = choose(method, model)
         max_iterations = chosen.max_iterations if max_iterations is None else max_iterations
         check_settings(tol, max_iterations, callback)
-        with closing(Run(source, model, callback, is_signalled)) as run:
+        with closing(Run(problem, model, callback, is_signalled)) as run:
             earlier = None if output is None else run.open(output, chosen, overwrite, resume)
             if start_from is not None and earlier is None:
                 run.start_from(start_from)

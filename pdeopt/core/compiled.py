@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from mpi4py import MPI
 
@@ -21,10 +21,12 @@ class CompiledProblem(ABC):
     Attributes:
         comm: The ranks that share its Model.
         method: What "auto" is to stand for.
+        settings: The attributes that it takes from its Statement, where the user may reassign them.
     """
 
     comm: MPI.Comm
     method = "auto"
+    settings: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def model(self) -> Model:

@@ -2,10 +2,8 @@
 
 A field of a record holds another record, or a value that is the same on every rank and fit for
 JSON, or a distributed array. The type of such an array says how its last axis is laid out, so that
-a run can go on with another number of ranks. A Point may be there too, but is left out of a
-snapshot: it stands for the present iterate, which the driver saves.
-
-A record keeps its shape: one within it that is None in the first state stays None.
+a run can go on with another number of ranks. One Point may be there too: the present iterate, which
+the driver saves itself. Whatever would not come back as it was is refused.
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import fields, is_dataclass, replace
 from enum import Enum
-from functools import cache
+from functools import cache, cached_property
 from typing import Annotated, Any, TypeAliasType, get_args, get_type_hints
 
 import numpy as np
@@ -56,23 +54,30 @@ def snapshot_of(record: Any, prefix: str = "") -> dict[str, Any]:
     """A copy of all that a record holds. Collective.
 
     Raises:
-        TypeError: If a field holds what cannot be saved.
+        TypeError: If it holds what would not come back.
     """
-    snapshot = {}
-    for name, (layout, is_record) in _declared(record.__class__).items():
+    snapshot, declared = {}, _declared(record.__class__)
+    for name in getattr(record, "__dict__", {}).keys() - declared.keys():
+        if not isinstance(getattr(type(record), name, None), cached_property):
+            raise _refusal(record, name, "it is no field. Give it a type annotation")
+    for name, (layout, is_record) in declared.items():
         value = getattr(record, name)
         if layout:
-            snapshot[f"{prefix}{name}:{layout.value}"] = (
-                value.pack() if isinstance(value, Packable) else _copied(value)
-            )
+            value = value.pack() if isinstance(value, Packable) else copy(value)
+            if not (value is None or (isinstance(value, np.ndarray) and value.dtype == float)):
+                raise _refusal(
+                    record, name, "it must be one array of floats, with a vector in each row"
+                )
+            snapshot[f"{prefix}{name}:{layout.value}"] = value
         elif is_dataclass(value):
             snapshot |= snapshot_of(value, f"{prefix}{name}.")
         elif not (isinstance(value, Point) or (is_record and value is None)):
             if not _is_plain(value):
-                raise TypeError(
-                    f"A checkpoint cannot hold the {type(value).__name__} in "
-                    f"{type(record).__name__}.{name}. Use numbers, texts, lists and dataclasses, "
-                    "and declare an array as a ControlVector, StateVector or ConstraintVector."
+                raise _refusal(
+                    record,
+                    name,
+                    "use numbers, texts, lists and dataclasses, and declare an array as a "
+                    "ControlVector, StateVector or ConstraintVector",
                 )
             snapshot[prefix + name] = copy(value)
     return snapshot
@@ -90,14 +95,23 @@ def restored(record: Any, snapshot: Snapshot, prefix: str = "") -> Any:
             changes[name] = restored(value, snapshot, f"{path}.")
         elif path in snapshot:
             changes[name] = snapshot[path]
-    return replace(record, **changes)
+    if record.__dataclass_params__.frozen:  # A new one, with no cached value of the old fields.
+        return replace(record, **changes)
+    for name, value in changes.items():
+        setattr(record, name, value)
+    return record
 
 
-def shape_of(record: Any, prefix: str = "") -> set[str]:
-    """The paths of the records within a record."""
-    parts = {prefix + field.name: getattr(record, field.name) for field in fields(record)}
-    records = {path: part for path, part in parts.items() if is_dataclass(part)}
-    return set(records).union(*(shape_of(part, f"{path}.") for path, part in records.items()))
+def parts_of(record: Any, prefix: str = "") -> dict[str, Any]:
+    """The records and the Points within a record, by their paths."""
+    parts: dict[str, Any] = {}
+    for field in fields(record):
+        path, value = prefix + field.name, getattr(record, field.name)
+        if is_dataclass(value):
+            parts |= {path: value} | parts_of(value, f"{path}.")
+        elif isinstance(value, Point):
+            parts[path] = value
+    return parts
 
 
 @cache
@@ -118,13 +132,14 @@ def _terms(hint: Any) -> Iterator[Any]:
         yield from _terms(part)
 
 
-def _copied(vectors: Any) -> Array | None:
-    return None if vectors is None else np.array(vectors, dtype=float)
-
-
 def _is_plain(value: Any) -> bool:
-    """A list is judged by its first entry, as the history of a run may be long."""
-    if isinstance(value, list | tuple | dict):
-        entries = value.values() if isinstance(value, dict) else value
-        return all(map(_is_plain, value[:1] if isinstance(value, list) else entries))
-    return value is None or isinstance(value, int | float | str | np.generic)
+    """Whether JSON gives it back. A long list, such as a run's history, is judged by its ends."""
+    if type(value) in (list, tuple):
+        return all(map(_is_plain, value if len(value) < 10 else (value[0], value[-1])))
+    if type(value) is dict:
+        return all(type(key) is str and _is_plain(entry) for key, entry in value.items())
+    return type(value) in (type(None), bool, int, float, str) or isinstance(value, np.generic)
+
+
+def _refusal(record: Any, name: str, remedy: str) -> TypeError:
+    return TypeError(f"A checkpoint cannot hold {type(record).__name__}.{name}: {remedy}.")

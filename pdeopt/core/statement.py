@@ -22,30 +22,17 @@ class Statement[C: CompiledProblem]:
         return other
 
 
-class Setting:
-    """An attribute of a Statement that the user may reassign between runs.
-
-    Its value lives in the compiled problem, under the same name. A reference back to the Statement
-    would form a cycle, and the ranks would then free their MPI objects at different times.
-    """
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, statement: Statement[Any] | None, owner: type | None = None) -> Any:
-        return self if statement is None else getattr(compiled(statement), self._name)
-
-    def __set__(self, statement: Statement[Any], value: Any) -> None:
-        setattr(compiled(statement), self._name, value)
-
-
 @overload
 def compiled[C: CompiledProblem](problem: Statement[C]) -> C: ...
 @overload
 def compiled(problem: Model) -> OwnProblem: ...
 def compiled(problem: object) -> CompiledProblem:
-    """The compiled problem behind whatever `minimize` takes."""
+    """The compiled problem behind whatever `minimize` takes, with the settings that it has now."""
     if isinstance(problem, Statement):
+        # Copied, since a reference back to the Statement would form a cycle, and the ranks would
+        # then free their MPI objects at different times.
+        for name in problem._compiled.settings:
+            setattr(problem._compiled, name, getattr(problem, name))
         return problem._compiled
     if isinstance(problem, Model):
         return OwnProblem(problem)

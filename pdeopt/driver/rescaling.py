@@ -58,7 +58,7 @@ def grown(model: ScaledModel, x: Array, origin: Array) -> Array | None:
     return np.maximum(units, size) if bounds.layout.any(has_outgrown) else None
 
 
-def retreat(model: ScaledModel, start: Point, iterate: Iterate) -> Array | None:
+def shrunk_after_leap(model: ScaledModel, start: Point, iterate: Iterate) -> Array | None:
     """Smaller sizes for the control, if the steps from a start have leapt onto a plateau.
 
     They have if the objective varies far less around their end than it fell on the way there. A
@@ -81,7 +81,7 @@ def retreat(model: ScaledModel, start: Point, iterate: Iterate) -> Array | None:
     return model.original_units.control * min(length, 1.0) * _STEP
 
 
-class Refinement:
+class Rescaling:
     """Finds units that suit a failed examination better, while that leads somewhere. Collective."""
 
     def __init__(self, tol: float) -> None:

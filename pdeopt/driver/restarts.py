@@ -10,20 +10,20 @@ from pdeopt.core.errors import NotFiniteError, StateSolveError
 from pdeopt.core.method import Iterate, Method, OutOfIterations, Stalled
 from pdeopt.core.model import Model
 from pdeopt.core.point import Point
-from pdeopt.core.records import Snapshot, restored, shape_of
+from pdeopt.core.records import Snapshot, parts_of, restored
 from pdeopt.core.scaled import ScaledModel
 from pdeopt.core.verdict.unbounded import HORIZON, is_unbounded
 from pdeopt.driver.convergence import ConvergenceTest, Design, has_shrunk
 from pdeopt.driver.ending import Ending
-from pdeopt.driver.rescaling import Refinement, Start, grown, retreat
+from pdeopt.driver.rescaling import Rescaling, Start, grown, shrunk_after_leap
 from pdeopt.driver.result import Status
-from pdeopt.driver.state import METHOD, RunState, Screen, Totals
+from pdeopt.driver.state import METHOD, RunState, Screen, Totals, require_resumable
 from pdeopt.linalg.layout import Array
 
 type Row = tuple[Design, Mapping[str, float]]
 
 _SUSPECT = 1e3  # The growth of the control from which it may be running away.
-_FIRST_STEPS, _MOST_RETREATS = 5, 2  # Those that may leap onto a plateau, and how often.
+_FIRST_STEPS, _MOST_LEAPS = 5, 2  # Those that may leap onto a plateau, and how often.
 
 
 @dataclass
@@ -36,7 +36,7 @@ class _Phase:
         model: The problem in those units.
         test: That of its iterates.
         state: The method's record.
-        shape: The records that were within it at first.
+        paths: Those of the parts that it had at first.
     """
 
     start: Start
@@ -44,7 +44,7 @@ class _Phase:
     model: ScaledModel
     test: ConvergenceTest
     state: Any = None
-    shape: set[str] = field(default_factory=set)
+    paths: set[str] = field(default_factory=set)
 
     @cached_property
     def first(self) -> Point:
@@ -70,7 +70,7 @@ class Restarts:
         x, u = (saved.design, saved.state) if saved else (model.start, None)
         self._design = Design(model.bounds.project(x), u, model.limits.layout.zeros())
         self._latest: tuple[_Phase, Iterate] | None = None
-        self._refinement, self._retreats = Refinement(tol), 0
+        self._rescaling, self._leaps = Rescaling(tol), 0
 
     def designs(self) -> Generator[Row]:
         """The start and every accepted point, each with the method's own figures.
@@ -96,7 +96,7 @@ class Restarts:
                 if isinstance(reason, Stalled) and self._latest:
                     self._drop_suspicion()
                 seen = None if self.last_design().verdict else test.examination
-                if not (seen and (other := self._refinement.after(model, seen, None))):
+                if not (seen and (other := self._rescaling.after(model, seen, None))):
                     raise
                 start = other
             saved = None
@@ -105,11 +105,7 @@ class Restarts:
         """All that a run needs to go on from the design that was given last."""
         assert self._latest is not None
         phase, iterate = self._latest
-        if changed := shape_of(phase.state) ^ phase.shape:  # A resumed run would lose it.
-            raise TypeError(
-                f"A checkpoint cannot hold `{min(changed)}`: a record within a method's state "
-                "must be there from the first state on, or never."
-            )
+        require_resumable(phase.state, phase.paths, iterate.point)
         return RunState(
             design=self._design.x,
             state=self._design.u,
@@ -163,7 +159,7 @@ class Restarts:
             yield from iterates
 
     def _iterates(self, phase: _Phase, state: Any) -> Generator[Iterate]:
-        phase.state, phase.shape = state, shape_of(state)
+        phase.state, phase.paths = state, set(parts_of(state))
         return self._method.iterates(state, self._tol)
 
     def _designs_of(
@@ -175,10 +171,10 @@ class Restarts:
             for steps, iterate in enumerate(iterates):
                 design, larger = phase.test.design(iterate), None
                 if design.verdict is None and iterate.determines_state:
-                    may_retreat = steps <= _FIRST_STEPS and self._retreats < _MOST_RETREATS
-                    smaller = retreat(model, phase.first, iterate) if may_retreat else None
+                    may_shrink = steps <= _FIRST_STEPS and self._leaps < _MOST_LEAPS
+                    smaller = shrunk_after_leap(model, phase.first, iterate) if may_shrink else None
                     if smaller is not None:
-                        self._retreats += 1
+                        self._leaps += 1
                         return Start.at(start.point, smaller)
                     larger = grown(model, design.x, phase.origin)
                     if self._runs_away(design, larger, phase.origin):
@@ -200,7 +196,7 @@ class Restarts:
             return Start.at(self._point(self._design)) if is_flattered else None
         if is_met and seen.optimality.doubt:
             raise Stalled(seen.optimality.doubt)
-        return self._refinement.after(phase.model, seen, steps)
+        return self._rescaling.after(phase.model, seen, steps)
 
     def _drop_suspicion(self) -> None:
         """A method that has stalled at a suspected saddle point has found no way down from it."""

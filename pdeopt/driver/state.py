@@ -1,11 +1,20 @@
 """The driver's own record, which a checkpoint saves beside that of the method."""
 
+from collections.abc import Set
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
-from pdeopt.core.records import ControlVector, Snapshot, StateVector, restored, snapshot_of
+from pdeopt.core.point import Point
+from pdeopt.core.records import (
+    ControlVector,
+    Snapshot,
+    StateVector,
+    parts_of,
+    restored,
+    snapshot_of,
+)
 from pdeopt.core.units import Units
 
 METHOD = "method."  # In a snapshot, the paths of the method's record begin with this.
@@ -73,3 +82,31 @@ class RunState:
             totals=Totals(),
         )
         return restored(blank, snapshot)
+
+
+def require_resumable(state: Any, first_paths: Set[str], iterate: Point) -> None:
+    """Refuse a method's record that a resumed run would not get back.
+
+    Args:
+        state: The record.
+        first_paths: Those of its parts, when it was the first state.
+        iterate: The point that it should belong to.
+    """
+    parts = parts_of(state)
+    points = {path: part for path, part in parts.items() if isinstance(part, Point)}
+    if changed := parts.keys() ^ first_paths:
+        raise TypeError(
+            f"A checkpoint cannot hold `{min(changed)}`: a record or a Point within a method's "
+            "state must be there from the first state on, or never."
+        )
+    if len(points) > 1:
+        raise TypeError(
+            f"A checkpoint holds one Point, the iterate, and this state has {', '.join(points)}. "
+            "Of an earlier one, keep the arrays."
+        )
+    for path, point in points.items():
+        # A method may report points of a model of its own making, as rom does.
+        if point.model is iterate.model and point is not iterate:
+            raise TypeError(
+                f"The state's `{path}` is not the iterate. Update the state in place at each step."
+            )

@@ -49,6 +49,8 @@ class CompiledForms(CompiledProblem):
         is_used: For each entry of x, whether a form or a boundary condition depends on it.
     """
 
+    settings = "bounds", "constraints", "petsc_options"
+
     def __init__(
         self,
         *,

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from pdeopt.core.errors import ProblemError
-from pdeopt.core.statement import Setting, Statement
+from pdeopt.core.statement import Statement
 from pdeopt.fem.assembly import Compiler
 from pdeopt.fem.compiled import CompiledForms, solver_options
 from pdeopt.fem.controls import Control, Controls
@@ -63,10 +63,6 @@ class Problem(Statement[CompiledForms]):
         ProblemError: If the input cannot be right.
     """
 
-    bounds = Setting()
-    constraints = Setting()
-    petsc_options = Setting()
-
     def __init__(
         self,
         *,
@@ -85,11 +81,12 @@ class Problem(Statement[CompiledForms]):
         solid: Expression | None = None,
         method: str = "auto",
     ) -> None:
-        self.state, self.control = state, control
+        self.state, self.control, self.bounds = state, control, bounds
         states, constraints = _as_list(state), tuple(_as_list(constraints))
+        self.constraints, self.petsc_options = constraints, petsc_options or {}
         _check_unknowns(states, _as_list(control))
         mesh = states[-1].function_space.mesh
-        for options in filter(None, solver_options(petsc_options or {}, len(states))):
+        for options in filter(None, solver_options(self.petsc_options, len(states))):
             try_options(options, mesh.comm)
         residuals = list(residual) if isinstance(residual, list | tuple) else [residual]
         pdes = ordered_states(states, residuals, _as_list(bcs))
@@ -120,7 +117,7 @@ class Problem(Statement[CompiledForms]):
                 shape=shape,
                 region=region,
                 inner_product=inner_product,
-                petsc_options=petsc_options or {},
+                petsc_options=self.petsc_options,
                 compiler=Compiler(entity_maps),
                 solid=solid,
                 method=method,

@@ -1,4 +1,4 @@
-"""ConstrainedMerit-memory BFGS and SR1 approximations of a Hessian, in any inner product."""
+"""Limited-memory BFGS and SR1 approximations of a Hessian, in any inner product."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

@@ -13,6 +13,6 @@ def next_radius(radius: float, length: float, ratio: float) -> float:
     return radius if ratio < GOOD else max(radius, 2.5 * length)
 
 
-def is_held_back(length: float, radius: float) -> bool:
+def is_on_boundary(length: float, radius: float) -> bool:
     """Whether a step of this length ends on the boundary of the region."""
     return bool(length > 0.99 * radius)

@@ -1,6 +1,6 @@
 """The methods by name. Importing one here adds it, and messages list them in this order."""
 
-# ruff: noqa: F401, I001
+# ruff: noqa: F401, I001, SIM102
 from typing import Any
 
 from pdeopt.core.method import Method
@@ -14,8 +14,8 @@ from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.rsnk import Rsnk
 from pdeopt.methods.ipopt import Ipopt
 
-METHODS: dict[str, type[Method[Any]]] = {
-    each.name: each
-    for each in list(globals().values())
-    if isinstance(each, type) and issubclass(each, Method) and each is not Method
-}
+METHODS: dict[str, type[Method[Any]]] = {}
+for _each in list(globals().values()):
+    if isinstance(_each, type) and issubclass(_each, Method) and _each is not Method:
+        if METHODS.setdefault(_each.name, _each) is not _each:
+            raise TypeError(f"{_each.__name__} needs a `name` of its own: '{_each.name}' is taken.")

@@ -1,6 +1,7 @@
 """What a problem is made of, by name, so that a run notices when its callback changes any of it."""
 
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from pdeopt.backend.fenicsx.spaces import array_of
 from pdeopt.composite.coupling.variables import controls_of, states_of
-from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.errors import together
+from pdeopt.core.model import Model
 from pdeopt.core.own.problem import OwnProblem
+from pdeopt.core.statement import Statement, compiled
 from pdeopt.fem.compiled import label_of
 from pdeopt.fem.model import is_as_kept
 
@@ -22,10 +24,10 @@ class Inputs:
         can_undo: False once a Model of the user's own has reported a change.
     """
 
-    def __init__(self, problem: CompiledProblem, comm: MPI.Comm) -> None:
+    def __init__(self, problem: Statement[Any] | Model, comm: MPI.Comm) -> None:
         self._problem, self._comm, self.can_undo = problem, comm, True
-        self._data = [(name, array, array.copy()) for name, array in problem.inputs()]
-        parts = problem.parts()
+        self._data = [(name, array, array.copy()) for name, array in compiled(problem).inputs()]
+        parts = compiled(problem).parts()
         states = [state for part in parts for state in states_of(part)]
         self._controls = [
             (control, array_of(control).copy())
@@ -41,7 +43,7 @@ class Inputs:
 
     def change(self) -> str | None:
         """The name of something that has changed since, on any rank."""
-        now = [array for _, array in self._problem.inputs()]
+        now = [array for _, array in compiled(self._problem).inputs()]
         names = [
             name
             for (name, _, old), new in zip(self._data, now, strict=False)

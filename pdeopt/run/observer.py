@@ -10,12 +10,12 @@ import numpy as np
 
 from pdeopt.backend.ranks import failing_together
 from pdeopt.core.activity import activity
-from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.core.method import Method
 from pdeopt.core.model import Model
 from pdeopt.core.own.problem import OwnProblem
 from pdeopt.core.records import Snapshot
+from pdeopt.core.statement import Statement, compiled
 from pdeopt.driver.convergence import Design
 from pdeopt.driver.loop import Observation
 from pdeopt.driver.result import Record, Result, Status, with_plotter
@@ -34,13 +34,13 @@ class Run:
 
     def __init__(
         self,
-        problem: CompiledProblem,
+        problem: Statement[Any] | Model,
         model: Model,
         callback: Callable[[Record], bool | None] | None,
         is_signalled: Callable[[], bool],
     ) -> None:
         self._at_end = ExitStack()
-        self._problem, self._is_signalled = problem, is_signalled
+        self._given, self._problem, self._is_signalled = problem, compiled(problem), is_signalled
         self._model, self._callback, self._layout = model, callback, model.bounds.layout
         self._sizes = {"controls": self._layout.size, "constraints": model.limits.layout.size}
         self._table: Table | None = None
@@ -125,12 +125,13 @@ class Run:
 
     def close(self) -> None:
         """Free the folder, and give the problem any change that its callback made."""
+        self._output = None  # The journal refers back to this run, and so would keep its model.
         self._at_end.close()
 
     def _is_stopped_by(self, callback: Callable[[], bool]) -> bool:
         """Call it. If it changes the problem, the run ends, on the data that it began with."""
         comm = self._layout.comm
-        inputs = Inputs(self._problem, comm)
+        inputs = Inputs(self._given, comm)
         try:
             stops = self._layout.any(together(comm, callback))
         except Exception:

@@ -52,7 +52,32 @@ def test_a_field_that_an_older_snapshot_lacks_keeps_its_first_value():
     assert (back.limit, back.entries) == (5.0, [2.0])
 
 
-@pytest.mark.parametrize("value", [np.ones(1), [np.ones(1)], (1.0, np.ones(2)), {1.0}, print])
-def test_what_cannot_be_saved_is_named(value):
-    with pytest.raises(TypeError, match=r"State\.previous.*ControlVector"):
-        snapshot_of(make_dataclass("State", [("previous", object)])(value))
+@pytest.mark.parametrize(
+    ("kind", "value"),
+    [
+        *((object, each) for each in (np.ones(1), [None, np.ones(1)], {1.0}, {1: 1.0}, print)),
+        *((ControlVector, each) for each in (0.0, [np.ones(2)], np.ones(2, bool))),
+        (dict[str, ControlVector], {"s": np.ones(2)}),
+    ],
+)
+def test_what_would_not_come_back_is_named(kind, value):
+    with pytest.raises(TypeError, match=r"cannot hold State\.previous"):
+        snapshot_of(make_dataclass("State", [("previous", kind)])(value))
+
+
+def test_an_attribute_that_is_no_field_is_named():
+    record = Outer(np.zeros(1))
+    record.count = 3
+    with pytest.raises(TypeError, match=r"Outer\.count: it is no field"):
+        snapshot_of(record)
+
+
+def test_a_field_that_the_record_sets_itself_comes_back():
+    @dataclass
+    class Counter:
+        count: int = field(init=False)
+
+        def __post_init__(self):
+            self.count = 0
+
+    assert restored(Counter(), {"count": 3}).count == 3

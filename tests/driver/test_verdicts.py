@@ -338,9 +338,9 @@ def test_a_rejected_step_leaves_the_multipliers_of_the_bounds():
         BarrierTerms(before.model, BarrierState.at(before), 1e-6),
         before.moved_to(before.x / 2),
     )
-    stiffness = barriers.stiffness(before)[0]
+    curvature = barriers.curvature(before)[0]
     with pytest.raises(po.StateSolveError), barriers.following(before, after):
         raise po.StateSolveError
-    assert np.array_equal(barriers.stiffness(before)[0], stiffness)
+    assert np.array_equal(barriers.curvature(before)[0], curvature)
     with barriers.following(before, after):
-        assert not np.allclose(barriers.stiffness(before)[0], stiffness)
+        assert not np.allclose(barriers.curvature(before)[0], curvature)

@@ -2,9 +2,10 @@
 
 import re
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from problems import heated, on_root, solve
 
@@ -50,18 +51,46 @@ def test_it_refuses_what_it_cannot_take(gradient):
         gradient.Gradient(length=0)
 
 
-def test_a_record_that_a_resumed_run_would_lose_is_refused(gradient, shared_tmp_path):
+@pytest.mark.parametrize(
+    ("first", "later", "message"),
+    [
+        (lambda state: None, lambda state: state.at, "cannot hold `earlier`"),
+        (lambda state: state.at, lambda state: state.at, "has at.point, earlier.point"),
+    ],
+    ids=["late", "second point"],
+)
+def test_an_earlier_point_is_not_lost_in_silence(gradient, first, later, message, shared_tmp_path):
     @dataclass
     class State(gradient.State):
-        earlier: gradient.State | None = None
+        earlier: gradient.Merit | None = None
 
     class Forgetful(gradient.Gradient):
         def first_state(self, point):
-            return State(**vars(super().first_state(point)))
+            state = super().first_state(point)
+            return State(**vars(state), earlier=first(state))
 
         def step(self, state):
-            state.earlier = gradient.State(state.at, state.s, state.y)
+            state.earlier = later(state)
             super().step(state)
 
-    with pytest.raises(TypeError, match="cannot hold `earlier`"):
+    with pytest.raises(TypeError, match=message):
         solve(heated(4), Forgetful(), output=shared_tmp_path / "run")
+
+
+def test_a_state_that_is_left_behind_or_misshapen_is_refused(gradient, shared_tmp_path):
+    class Copying(gradient.Gradient):
+        def iterates(self, state, tol):
+            return super().iterates(replace(state), tol)
+
+    class Misshapen(gradient.Gradient):
+        def first_state(self, point):
+            return replace(super().first_state(point), s=np.ones((3, 3)))
+
+    for method, message in ((Copying(), "is not the iterate"), (Misshapen(), "`method.s:x`")):
+        with pytest.raises(TypeError, match=message):
+            solve(heated(4), method, output=shared_tmp_path / "run", overwrite=True)
+
+
+def test_a_name_that_is_taken_is_refused():
+    with pytest.raises(TypeError, match="'lbfgs' is taken"):
+        exec(Path(catalogue.__file__).read_text(), {"Mine": type("Mine", (po.Lbfgs,), {})})

@@ -59,7 +59,7 @@ def test_flecs_descends_on_a_nonconvex_problem(seed, radius):
     solver, _ = subspace(W, A, G, 0 * C)
     p = (step := solver.step(radius, penalty=1e6)).primal
     assert G @ p < 0
-    assert -(G @ p + p @ W @ p / 2) == pytest.approx(step.gain, rel=1e-6)
+    assert -(G @ p + p @ W @ p / 2) == pytest.approx(step.reduction, rel=1e-6)
     assert A @ p == pytest.approx(step.defect, abs=1e-8 * radius)
     assert np.linalg.norm(p) == pytest.approx(radius)
     assert np.linalg.norm(A @ p) < 1e-3 * radius

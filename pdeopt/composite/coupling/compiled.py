@@ -28,6 +28,8 @@ ARCHITECTURES = ("mdf", "idf")
 class CompiledCoupled(CompiledProblem):
     """What stands behind `Coupled`, whose arguments it takes."""
 
+    settings = "disciplines", "couplings", "architecture", "solver", "tolerance"
+
     def __init__(
         self,
         disciplines: Mapping[str, Problem | Model],

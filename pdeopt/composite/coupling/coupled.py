@@ -6,7 +6,7 @@ from pdeopt.composite.coupling.compiled import CompiledCoupled
 from pdeopt.composite.coupling.wiring import Coupling
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Model
-from pdeopt.core.statement import Setting, Statement
+from pdeopt.core.statement import Statement
 from pdeopt.fem.problem import Problem
 
 
@@ -29,12 +29,6 @@ class Coupled(Statement[CompiledCoupled]):
         ProblemError: If the input cannot be right.
     """
 
-    disciplines = Setting()
-    couplings = Setting()
-    architecture = Setting()
-    solver = Setting()
-    tolerance = Setting()
-
     def __init__(
         self,
         disciplines: Mapping[str, Problem | Model],
@@ -56,6 +50,8 @@ class Coupled(Statement[CompiledCoupled]):
             isinstance(couplings, list | tuple) and all(isinstance(c, Coupling) for c in couplings)
         ):
             raise ProblemError("`couplings` must be a list of Coupling objects.")
+        self.disciplines, self.couplings = dict(disciplines), tuple(couplings)
+        self.architecture, self.solver, self.tolerance = architecture, solver, tolerance
         super().__init__(
-            CompiledCoupled(dict(disciplines), tuple(couplings), architecture, solver, tolerance)
+            CompiledCoupled(self.disciplines, self.couplings, architecture, solver, tolerance)
         )

@@ -14,9 +14,11 @@ from pdeopt.composite.scenarios.expectation import Expectation, Scenario
 from pdeopt.core.compiled import CompiledProblem, NamedArrays
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.core.model import Model
+from pdeopt.core.statement import compiled
 from pdeopt.fem.changes import ChangeDetector, inputs_of, is_among
 from pdeopt.fem.compiled import CompiledForms
 from pdeopt.fem.model import FormModel
+from pdeopt.fem.problem import Problem
 from pdeopt.fem.solution import SolutionFields
 from pdeopt.linalg.layout import Array
 
@@ -25,7 +27,7 @@ class CompiledScenarios(CompiledProblem):
     """What stands behind `Scenarios`.
 
     Args:
-        forms: The problem of one scenario.
+        problem: That of one scenario.
         table: The data, with a row for each scenario.
         weights: One for each scenario.
         across: The ranks that the scenarios are spread over.
@@ -35,10 +37,13 @@ class CompiledScenarios(CompiledProblem):
         solution: The last run's control, and the state of each of those scenarios.
     """
 
+    settings = "problem", "weights"
+
     def __init__(
-        self, forms: CompiledForms, table: DataTable, weights: Array, across: MPI.Comm
+        self, problem: Problem, table: DataTable, weights: Array, across: MPI.Comm
     ) -> None:
-        self.forms, self.table, self.weights, self.across = forms, table, weights, across
+        self.problem, self.table, self.weights, self.across = problem, table, weights, across
+        forms = self.forms
         self.comm, self.method = across if across.size > 1 else forms.comm, forms.method
         self._require_alike()
         if len(table) < across.size:
@@ -49,6 +54,11 @@ class CompiledScenarios(CompiledProblem):
         self._partition = np.array_split(np.arange(len(table)), across.size)
         self.owned = self._partition[across.rank].tolist()
         self.solution: tuple[Array, list[Array]] | None = None
+
+    @property
+    def forms(self) -> CompiledForms:
+        """The compiled problem of one scenario."""
+        return compiled(self.problem)
 
     def model(self) -> Model:
         """The expectation of a Model for each scenario."""

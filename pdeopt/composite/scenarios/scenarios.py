@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pdeopt.composite.data import DataTable, Datum
 from pdeopt.composite.scenarios.compiled import CompiledScenarios
 from pdeopt.core.errors import ProblemError, together
-from pdeopt.core.statement import Setting, Statement, compiled
+from pdeopt.core.statement import Statement, compiled
 from pdeopt.fem.problem import Problem
 from pdeopt.linalg.layout import Array
 
@@ -33,8 +33,6 @@ class Scenarios(Statement[CompiledScenarios]):
         ProblemError: If the input cannot be right.
     """
 
-    weights = Setting()
-
     def __init__(
         self,
         problem: Problem,
@@ -48,8 +46,8 @@ class Scenarios(Statement[CompiledScenarios]):
         self.problem, forms = problem, compiled(problem)
         across = _ranks_to_spread_over(forms.comm, comm)
         table = together(across, lambda: DataTable(forms, data, "scenario"))
-        weights = together(across, lambda: _weights(weights, len(table)))
-        super().__init__(CompiledScenarios(forms, table, weights, across))
+        self.weights = together(across, lambda: _weights(weights, len(table)))
+        super().__init__(CompiledScenarios(problem, table, self.weights, across))
 
     def __len__(self) -> int:
         """The number of scenarios."""

@@ -12,11 +12,11 @@ from pdeopt.core.optimality import Residuals
 from pdeopt.core.point import Point, solving_state
 from pdeopt.core.records import ConstraintVector, ControlVector
 from pdeopt.ingredients.barrier.terms import BarrierState, BarrierTerms
-from pdeopt.ingredients.radius import is_held_back
+from pdeopt.ingredients.radius import is_on_boundary
 from pdeopt.linalg.layout import Array
 
 _NOISE = 1e-13  # The relative error of a value.
-CLEAR_GAIN = 100 * _NOISE  # The least that a step off a saddle point must promise.
+CLEAR_REDUCTION = 100 * _NOISE  # The least that a step off a saddle point must promise.
 _MOST_IDLE_STEPS = 20
 _LARGEST_PENALTY = 1e12
 _SAME_PLACE = 1e-2
@@ -136,9 +136,9 @@ def is_within_rounding(actual: float, predicted: float, value: float) -> bool:
     return max(abs(actual), abs(predicted)) < 10 * rounding_error(value)
 
 
-def unconstrained_gain(gain: float, length: float, radius: float) -> float:
+def unconstrained_reduction(reduction: float, length: float, radius: float) -> float:
     """A guess at what a step would gain if there were no trust region."""
-    return 100 * gain if is_held_back(length, radius) else gain
+    return 100 * reduction if is_on_boundary(length, radius) else reduction
 
 
 def escape_lengths(slope: float) -> Array:

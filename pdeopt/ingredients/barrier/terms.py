@@ -94,7 +94,7 @@ class BarrierTerms:
         terms = multipliers**2 / (2 * self.state.penalty) + mu * np.log(multipliers)
         return mu * self._barrier.value(x) + self._barrier.layout.sum(self._weights * terms)
 
-    def force(self, point: Point) -> Array:
+    def gradient(self, point: Point) -> Array:
         """Its derivative by x."""
         barrier = self._barrier
         return barrier.weights * barrier.force(self.state.mu / barrier.distances(point.x))
@@ -103,7 +103,7 @@ class BarrierTerms:
         """Its derivative by c: the multipliers of the inequalities."""
         return np.sum(_OUTWARD * self._weights * self._of_limits(point.constraints), axis=0)
 
-    def stiffness(self, point: Point) -> tuple[Array, Array]:
+    def curvature(self, point: Point) -> tuple[Array, Array]:
         """Its second derivatives by x and by c, in their primal-dual form."""
         state, barrier, multipliers = self.state, self._barrier, self._of_limits(point.constraints)
         of_slacks = state.mu / (multipliers * np.maximum(multipliers, state.estimates))
@@ -122,13 +122,13 @@ class BarrierTerms:
             return metric
         rough = self._model.bounds.is_free * metric.layout.noise()
         along = abs(metric.layout.dot(hessian()(rough, np.zeros_like(point.u))[0], rough))
-        extra = self.stiffness(point)[0] / max(along / metric.norm(rough) ** 2, self.state.mu)
+        extra = self.curvature(point)[0] / max(along / metric.norm(rough) ** 2, self.state.mu)
         if metric.is_diagonal:
             return Metric(metric.layout, metric.weights + extra)
         matrix = metric.matrix + SparseMatrix.diagonal_of(metric.layout, extra)
         return Metric(metric.layout, metric.weights + extra, matrix)
 
-    def longest(self, x: Array, dx: Array, fraction: float) -> float:
+    def max_step_length(self, x: Array, dx: Array, fraction: float) -> float:
         """The share of a step, at most 1, that goes at most a fraction of the way to a bound."""
         barrier = self._barrier
         return barrier.longest_step(barrier.distances(x), barrier.changes(dx), fraction)

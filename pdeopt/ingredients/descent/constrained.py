@@ -52,7 +52,7 @@ class ConstrainedMerit(Merit):
         return limits.layout.sum(np.abs(limits.violation(self.point.constraints)))
 
     @cached_property
-    def repair(self) -> Array:
+    def normal_step(self) -> Array:
         """The shortest step that meets the linearised constraint."""
         least, greatest = self.step_bounds
         return self.constraint.project(
@@ -82,8 +82,8 @@ class ConstrainedMerit(Merit):
 
     @cached_property
     def value(self) -> float:
-        """The objective after the repair, to first order."""
-        return self.point.objective + self._cost_of_repair
+        """The objective after the normal step, to first order."""
+        return self.point.objective + self._cost_of_normal_step
 
     @cached_property
     def lagrangian(self) -> Lagrangian:
@@ -98,7 +98,7 @@ class ConstrainedMerit(Merit):
     def quadratic(self, hessian: Apply) -> LocalModel:
         """The model within the linearised constraint."""
         return Quadratic(
-            self.layout, self.derivative, hessian, self.constraint, -self._cost_of_repair
+            self.layout, self.derivative, hessian, self.constraint, -self._cost_of_normal_step
         )
 
     def change_to(self, other: Self) -> float:
@@ -107,16 +107,16 @@ class ConstrainedMerit(Merit):
         if self.violation > _ASTRAY and other.violation > self.violation / 2:
             return np.inf  # The price differs from point to point, which would allow a cycle.
         if other.violation > _ASTRAY and not (
-            other.is_differentiable and metric.norm(other.repair) < metric.norm(step) / 2
+            other.is_differentiable and metric.norm(other.normal_step) < metric.norm(step) / 2
         ):
             return np.inf
         before, after = (
             _LagrangianMerit(each.point, self.lagrangian.multipliers) for each in (self, other)
         )
         foreseen = self.multiplier * self.layout.dot(self.constraint.normal, step)
-        return before.change_to(after) - foreseen - self._cost_of_repair
+        return before.change_to(after) - foreseen - self._cost_of_normal_step
 
-    def repaired(self) -> Self | None:
+    def restore_feasibility(self) -> Self | None:
         """A point with clearly less violation, if there is any.
 
         Raises:
@@ -124,19 +124,19 @@ class ConstrainedMerit(Merit):
         """
         if self.violation <= _ROUNDING:
             return None
-        promised = abs(self.layout.dot(self.constraint.normal, self.repair))
+        promised = abs(self.layout.dot(self.constraint.normal, self.normal_step))
         if promised < 1e-6 * self.violation and self.layout.any(self.constraint.normal != 0):
             raise Stalled("the bounds leave no way to lower the violation of the constraint")
         for share in 0.5 ** np.arange(30 if promised else 0):
-            trial = self.after(share * self.repair)
+            trial = self.after(share * self.normal_step)
             is_lower = trial and trial.violation < self.violation - 0.1 * share * promised
             if trial and is_lower and trial.is_differentiable:
                 return trial
         raise Stalled("no step lowers the violation of the constraint")
 
     @cached_property
-    def _cost_of_repair(self) -> float:
-        return self.layout.dot(self.derivative, self.repair)
+    def _cost_of_normal_step(self) -> float:
+        return self.layout.dot(self.derivative, self.normal_step)
 
 
 @dataclass(frozen=True)

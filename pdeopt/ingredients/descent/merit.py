@@ -145,11 +145,11 @@ class Merit:
         return Quadratic(self.layout, self.derivative, hessian)
 
     @cached_property
-    def repair(self) -> Array:
+    def normal_step(self) -> Array:
         """What every step must hold for the sake of feasibility."""
         return self.layout.zeros()
 
-    def repaired(self) -> Self | None:
+    def restore_feasibility(self) -> Self | None:
         """The point after a step for feasibility alone, if one is called for."""
         return None
 

@@ -76,12 +76,12 @@ class TrustRegion:
 
     def _trial[M: Merit](self, at: M, model: LocalModel) -> M | None:
         state, solver = self.state, self.solver
-        repair = solver.length(at.repair)
-        if state.radius <= max(EPSILON, 2 * repair):
+        normal = solver.length(at.normal_step)
+        if state.radius <= max(EPSILON, 2 * normal):
             return self._restore_feasibility(at)
         proposal = solver.solve(model, at.step_bounds, state.radius, forcing(at))
         length, predicted = solver.length(proposal.step), -proposal.change
-        if not predicted > 0 or length <= 1.1 * repair:
+        if not predicted > 0 or length <= 1.1 * normal:
             return self._restore_feasibility(at)
         trial = at.after(proposal.step)
         actual = -np.inf if trial is None else -at.change_to(trial)
@@ -90,17 +90,17 @@ class TrustRegion:
             state.acceptance.accept(actual, predicted, self.nonmonotone)
             state.radius = next_radius(state.radius, length, state.ratio)
             return trial
-        if self.backtracking and not repair and (shorter := self._backtrack(at, proposal, -actual)):
+        if self.backtracking and not normal and (shorter := self._backtrack(at, proposal, -actual)):
             return shorter
         state.radius = next_radius(state.radius, min(length, state.radius), -np.inf)
         return None
 
     def _restore_feasibility[M: Merit](self, at: M) -> M:
-        if not (repaired := at.repaired()):
+        if not (restored := at.restore_feasibility()):
             raise Stalled("no step within the trust region lowers the value")
         if at.residuals.infeasibility > 1e-3:
             self.state.stagnation = StagnationTest()
-        return repaired
+        return restored
 
     def _backtrack[M: Merit](self, at: M, rejected: Prediction, change: float) -> M | None:
         """Armijo's search along a rejected step. The radius becomes the length that it finds."""

@@ -125,6 +125,11 @@ class Checkpoints:
         orders = [self._orders[kind] for kind in name.partition(":")[2]]
         if not orders or value is None:
             return value
+        layout, length = orders[0].layout, sum(order.layout.owned for order in orders)
+        if layout.any(value.size > 0) and layout.any(value.shape[-1:] != (length,)):
+            raise TypeError(
+                f"A checkpoint cannot hold `{name}`: its last axis is not as long as its type says."
+            )
         edges = np.cumsum([order.layout.owned for order in orders[:-1]], dtype=int)
         parts = map(_Order.whole, orders, np.split(value, edges, axis=-1))
         return np.concatenate(list(parts), axis=-1)

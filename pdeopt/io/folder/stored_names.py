@@ -128,7 +128,7 @@ METHODS = {
         **_BARRIER_ITERATION,
         "adjoint:u": "steps.adjoint:u",
         "filter.entries": "steps.filter.entries",
-        "first_residual": "steps.first_residual",
+        "largest_residual": "steps.first_residual",
         "learnt.hessian:x": "steps.preconditioner.design.factor:x",
         "learnt.has_learnt": "steps.preconditioner.design.has_learnt",
     },

@@ -130,7 +130,7 @@ class LineSearch:
         """The trial, tidied, if it is good enough and has finite derivatives."""
         if trial is None:
             return None
-        trial = self._tidied(trial)
+        trial = self._with_slack_reset(trial)
         if trial.infeasibility > self._max_violation:
             self._met_max_violation = True
             return None
@@ -168,7 +168,7 @@ class LineSearch:
         mismatch, descent = self._start.mismatch, max(-self._slopes.objective, 0.0)
         return mismatch < _NEARLY_FEASIBLE and length * descent**2.3 > mismatch**1.1
 
-    def _tidied(self, trial: PrimalDual) -> PrimalDual:
+    def _with_slack_reset(self, trial: PrimalDual) -> PrimalDual:
         """Let the slacks with room to spare absorb the mismatch, and keep z in touch with τ."""
         path, barrier = self._path, self._path.barrier
         absorbing = np.concatenate([trial.point.x, trial.slacks + path.mismatch(trial)])

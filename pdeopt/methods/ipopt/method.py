@@ -37,7 +37,7 @@ _LIMITS = {-1: "max_iter", -4: "max_cpu_time", -5: "max_wall_time"}  # By Ipopt'
 
 @dataclass
 class State:
-    """What Ipopt needs for a warm start. The point is the one that it was started at."""
+    """What Ipopt needs for a warm start."""
 
     point: Point
     duals: Duals
@@ -96,11 +96,15 @@ class Ipopt(Method[State]):
                     z, multipliers, of_bounds, estimate = arguments
                     state.duals = problem.duals(multipliers, of_bounds)
                     state.mu = estimate.complementarity
-                    yield problem.iterate(z, multipliers, estimate)
+                    iterate = problem.iterate(z, multipliers, estimate)
+                    state.point = iterate.point
+                    yield iterate
                     solver.reply(True)
                 elif request == "finished":
                     code, text, z, multipliers = arguments
-                    yield problem.iterate(z, multipliers, None)
+                    iterate = problem.iterate(z, multipliers, None)
+                    state.point = iterate.point
+                    yield iterate
                     if code in _LIMITS:
                         raise OutOfIterations(f"Ipopt's {_LIMITS[code]}")
                     raise Stalled(f"Ipopt ended with '{text}'")

@@ -9,7 +9,7 @@ from pdeopt.core.equations import Block, Equation, Kind
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.pod import Snapshots
 from pdeopt.linalg.sparse import Operator
-from pdeopt.methods.rom.projection import Library, Policy, Projection
+from pdeopt.methods.rom.projection import Policy, Projection, SnapshotStore
 
 _NEWTON_STEPS = 12
 _ROUNDING = 1e-12
@@ -21,7 +21,7 @@ class ReducedEquation(Equation):
     def __init__(
         self, full: Equation, policy: Policy, snapshots: tuple[Snapshots, Snapshots]
     ) -> None:
-        self._full, self.library = full, Library(full.layout, policy, snapshots)
+        self._full, self.store = full, SnapshotStore(full.layout, policy, snapshots)
         self.part, self.layout, self.kind = full.part, full.layout, full.kind
         self._recent: list[tuple[Array, Projection]] = []
 
@@ -32,8 +32,8 @@ class ReducedEquation(Equation):
 
     def anchor_at(self, x: Array, u: Array, adjoint: Array) -> None:
         """Take snapshots at a point of the full model, and correct with its factors from now on."""
-        self.library.renew(self._new_projection(x, u).block)
-        for snapshots, vector in zip(self.library.snapshots, (u, adjoint), strict=True):
+        self.store.renew(self._new_projection(x, u).block)
+        for snapshots, vector in zip(self.store.snapshots, (u, adjoint), strict=True):
             snapshots.add(vector[self.part])
 
     def residual(self, x: Array, u: Array) -> Array:
@@ -58,29 +58,29 @@ class ReducedEquation(Equation):
         """One reduced solve if the equation is linear, and Newton's method with them if not."""
         if self.kind is not Kind.NONLINEAR:
             projection = self._new_projection(x, u)
-            self.library.move_to(projection.block)
+            self.store.move_to(projection.block)
             return projection.solve(-self.residual(x, self.replaced(u, 0.0)), guess=u[self.part])
-        if not self.library.is_sampling and (state := self._newton(x, u)) is not None:
+        if not self.store.is_sampling and (state := self._newton(x, u)) is not None:
             return state
         state = self._full.root(x, u)
-        self.library.renew(self._new_projection(x, self.replaced(u, state)).block)
-        if self.library.policy.accuracy is not None:
-            self.library.snapshots[0].add(state)
+        self.store.renew(self._new_projection(x, self.replaced(u, state)).block)
+        if self.store.policy.accuracy is not None:
+            self.store.snapshots[0].add(state)
         return state
 
     def _newton(self, x: Array, u: Array) -> Array | None:
         """The state, or None if the steps do not shrink and the full solver has to damp them."""
         state, last = u[self.part], np.inf
-        accuracy = max(self.library.policy.accuracy or 1e-8, _ROUNDING)
+        accuracy = max(self.store.policy.accuracy or 1e-8, _ROUNDING)
         for number in range(_NEWTON_STEPS):
             here = self.replaced(u, state)
             if not self.layout.finite(residual := self.residual(x, here)):
                 break
-            projection = Projection(self.library, self._full.diagonal(x, here))
+            projection = Projection(self.store, self._full.diagonal(x, here))
             if not self.layout.finite(load := projection.block.diagonal @ state):
                 break
             if number == 0:
-                self.library.move_to(projection.block)
+                self.store.move_to(projection.block)
             step = projection.solve(-residual)
             length, state = projection.norm(residual, step), state + step
             if length <= _ROUNDING * (size := projection.norm(load, state)):
@@ -102,7 +102,7 @@ class ReducedEquation(Equation):
         return self._new_projection(x, u)
 
     def _new_projection(self, x: Array, u: Array) -> Projection:
-        projection = Projection(self.library, self._full.diagonal(x, u))
+        projection = Projection(self.store, self._full.diagonal(x, u))
         self._recent = [*self._recent[-1:], (self._inputs(x, u), projection)]
         return projection
 

@@ -51,7 +51,7 @@ class ReducedModel(ExtendedModel):
     @property
     def is_sampling(self) -> bool:
         """Whether the first snapshots are still being taken."""
-        return any(equation.library.is_sampling for equation in self._reduced)
+        return any(equation.store.is_sampling for equation in self._reduced)
 
     def anchored(self, full: Merit) -> Point:
         """Learn from a point of the full model, and give it as a point of this one."""

@@ -51,7 +51,7 @@ class Policy:
         return None if self.accuracy is None else max(_CAPACITY, self.snapshots)
 
 
-class Library:
+class SnapshotStore:
     """What the solves of one equation leave to later ones: snapshots, and one set of factors.
 
     Attributes:
@@ -85,7 +85,7 @@ class Library:
         else:
             self._costs.append(0)
 
-    def charge(self) -> None:
+    def count_correction(self) -> None:
         """Note a correction that fresh factors would have spared."""
         self._costs[-1] += 1
 
@@ -93,8 +93,8 @@ class Library:
 class Projection:
     """The solves with one Jacobian. Each leaves its directions to those that follow. Collective."""
 
-    def __init__(self, library: Library, block: Block) -> None:
-        self.block, self._library, self._layout = block, library, library.layout
+    def __init__(self, store: SnapshotStore, block: Block) -> None:
+        self.block, self._store, self._layout = block, store, store.layout
         self._spaces: dict[bool, Galerkin] = {}
         self._products = self._trusted_until = 0
 
@@ -114,16 +114,16 @@ class Projection:
         """Solve to the policy's accuracy, with new factors if the old ones no longer serve."""
         if adjoint and self._known and (solution := self._known.find(rhs)) is not None:
             return solution
-        library, block, transposed = self._library, self.block, adjoint and not self._known
-        is_factored = library.anchor is block and not block.cycle
-        is_full = is_factored or library.is_sampling
+        store, block, transposed = self._store, self.block, adjoint and not self._known
+        is_factored = store.anchor is block and not block.cycle
+        is_full = is_factored or store.is_sampling
         solution = None if is_full else self._reduced(rhs, transposed, roughly, guess)
         if solution is None:
-            if library.anchor is not block:
-                library.renew(block)
+            if store.anchor is not block:
+                store.renew(block)
             solution = (block.solve_transposed if transposed else block.solve)(rhs)
-        if library.policy.accuracy is not None:
-            library.snapshots[transposed].add(solution)
+        if store.policy.accuracy is not None:
+            store.snapshots[transposed].add(solution)
         if self._known and not adjoint:
             self._known.add(rhs, solution)
         return solution
@@ -139,8 +139,8 @@ class Projection:
 
         The change that a correction makes measures the error that there was before it.
         """
-        library, space = self._library, self._space(transposed)
-        accuracy, anchor = library.policy.accuracy, library.anchor
+        store, space = self._store, self._space(transposed)
+        accuracy, anchor = store.policy.accuracy, store.anchor
         if accuracy is None:
             return space.solve(rhs)[0]
         if guess is not None:
@@ -169,7 +169,7 @@ class Projection:
                 return solution
             if roughly and count == _MOST_ROUGH_CORRECTIONS:
                 return solution
-            library.charge()
+            store.count_correction()
         return None
 
     def _smooth(self, space: Galerkin, residual: Array) -> bool:
@@ -192,9 +192,9 @@ class Projection:
         )
 
     def _space(self, transposed: bool) -> Galerkin:
-        if transposed not in self._spaces or self._spaces[transposed].size > self._library.widest:
-            library, operator = self._library, self.block.diagonal
-            modes = library.snapshots[transposed].modes(library.policy.energy)
+        if transposed not in self._spaces or self._spaces[transposed].size > self._store.widest:
+            store, operator = self._store, self.block.diagonal
+            modes = store.snapshots[transposed].modes(store.policy.energy)
             self._spaces[transposed] = Galerkin(
                 self._layout, operator.T if transposed else operator, modes
             )

@@ -46,7 +46,7 @@ class Couplings:
         self._forward.review()
         self._backward.review()
 
-    def pull(self, multipliers: Array) -> Array:
+    def jacobian_transposed(self, multipliers: Array) -> Array:
         """Aᵀλ."""
         return self._rough.jacobian_transposed(multipliers)
 
@@ -61,7 +61,7 @@ class Couplings:
         """The derivative by the design that those multipliers leave, and the multipliers."""
         multipliers = self.adjoint(gradient)
         if self.exist:
-            gradient = gradient + self.pull(multipliers)
+            gradient = gradient + self.jacobian_transposed(multipliers)
             gradient[self.variables] = 0.0
         return gradient, multipliers
 
@@ -84,4 +84,4 @@ class Couplings:
     def _transposed_product(self, vector: Array) -> Array:
         multipliers = self._limits.zeros()
         multipliers[self.rows] = vector
-        return self.pull(multipliers)[self.variables] / self._slopes
+        return self.jacobian_transposed(multipliers)[self.variables] / self._slopes

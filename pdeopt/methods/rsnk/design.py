@@ -15,7 +15,7 @@ _DEPENDENT = 1e-10
 _SKEW = 1e-2  # The least cosine between a step and its image for which BFGS is safe.
 
 
-class DesignMatrix(Packable):
+class DenseHessian(Packable):
     """A definite matrix in the design variables, which every rank holds whole.
 
     Args:
@@ -55,11 +55,11 @@ class DesignMatrix(Packable):
 class LearntState:
     """The model B of the reduced Hessian. Until something has been learnt, it is M."""
 
-    hessian: Annotated[DesignMatrix, Like.CONTROL]
+    hessian: Annotated[DenseHessian, Like.CONTROL]
     has_learnt: bool = False
 
 
-class LearntDesign:
+class BlockBfgs:
     """A dense model B of the reduced Hessian, learnt from the Krylov products of earlier steps.
 
     Barriers change too fast to be learnt, so they are added as they are, and so are a few

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pdeopt.ingredients.radius import is_held_back
+from pdeopt.ingredients.radius import is_on_boundary
 from pdeopt.linalg.dense_trust_region import minimise_in_ball
 from pdeopt.linalg.krylov import Arnoldi, fgmres
 from pdeopt.linalg.layout import Apply, Array
@@ -27,14 +27,14 @@ class Step:
         primal: p.
         dual: The change of the multipliers.
         defect: C + A p.
-        gain: −Gᵀp − ½ pᵀW p.
+        reduction: −Gᵀp − ½ pᵀW p.
         penalty: The μ for which it was found.
     """
 
     primal: Array
     dual: Array
     defect: Array
-    gain: float
+    reduction: float
     penalty: float
 
 
@@ -78,7 +78,7 @@ def flecs(
                 return True
         size = len(space.Z)
         is_due = radius is not None and size % (1 + size // 8) == 0  # Projecting is dear.
-        return is_due and Subspace(space, residual, metrics, shift).fills(radius or 0.0)
+        return is_due and Subspace(space, residual, metrics, shift).reaches_boundary(radius or 0.0)
 
     solution = fgmres(
         lambda vector: kkt(vector) + shifts * vector,
@@ -150,10 +150,10 @@ class Subspace:
         """The same, if the preconditioner keeps every direction to the linearised constraints."""
         return self._completed(*self._steered(radius, 1.0, _STRICT, 0.0))
 
-    def fills(self, radius: float) -> bool:
+    def reaches_boundary(self, radius: float) -> bool:
         """Whether the radius holds that step back."""
         coordinates, _ = self._steered(radius, 1.0, _STRICT, 0.0)
-        return is_held_back(float(np.linalg.norm(coordinates)), radius)
+        return is_on_boundary(float(np.linalg.norm(coordinates)), radius)
 
     def correction(self, error: Array) -> Array:
         """The second-order correction: the shortest step that removes what it can of an error."""
@@ -165,8 +165,8 @@ class Subspace:
         if not len(self._g):
             return None
         scale = np.linalg.norm(self._w, 2)
-        stiffness = 1e6 * scale / max(float(np.linalg.norm(self._ata, 2)), _LEAST)
-        curvatures, axes = np.linalg.eigh(self._w + stiffness * self._ata)
+        penalty = 1e6 * scale / max(float(np.linalg.norm(self._ata, 2)), _LEAST)
+        curvatures, axes = np.linalg.eigh(self._w + penalty * self._ata)
         return self._in_full(axes[:, 0]) if curvatures[0] < -1e-4 * scale else None
 
     def _steered(
@@ -190,8 +190,8 @@ class Subspace:
         primal, (newton, dual) = self._in_full(coordinates), self._split(self.newton)
         if self._primal.norm(primal - newton) > 0.5 * self._primal.norm(newton):
             dual = self._dual_for(primal)
-        gain = -float(coordinates @ (self._g + self._w @ coordinates / 2))
-        return Step(primal, dual, self._violation + coordinates @ self._images, gain, penalty)
+        reduction = -float(coordinates @ (self._g + self._w @ coordinates / 2))
+        return Step(primal, dual, self._violation + coordinates @ self._images, reduction, penalty)
 
     def _dual_for(self, step: Array) -> Array:
         """Least-squares multipliers for a step far from Newton's, whose own would mislead."""

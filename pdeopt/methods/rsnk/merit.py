@@ -15,13 +15,13 @@ _HALVINGS = 20
 
 def predicted_decrease(at: QuadraticModel, step: Step) -> float:
     """That of the merit function, with the step's own penalty."""
-    return step.gain + step.penalty / 2 * _feasibility_gain(at, step)
+    return step.reduction + step.penalty / 2 * _feasibility_reduction(at, step)
 
 
 def with_merit_penalty(at: QuadraticModel, step: Step) -> Step:
     """A step needs a large penalty to keep to the constraints, but its merit does not."""
-    removed = _feasibility_gain(at, step)
-    needed = -4 * step.gain / removed if removed > 0 else 0.0
+    removed = _feasibility_reduction(at, step)
+    needed = -4 * step.reduction / removed if removed > 0 else 0.0
     return replace(step, penalty=min(step.penalty, max(needed, _MERIT_PENALTY)))
 
 
@@ -33,8 +33,10 @@ def within_limits(at: QuadraticModel, whole: Step) -> Step:
     enough = 0.5 * predicted_decrease(at, whole) - 10 * rounding_error(at.value)
     for share in 0.5 ** np.arange(_HALVINGS):
         primal = at.barriers.clipped(at.point.x, share * whole.primal)
-        gain, defect = at.predict(primal)
-        step = replace(whole, primal=primal, dual=share * whole.dual, gain=gain, defect=defect)
+        reduction, defect = at.predict(primal)
+        step = replace(
+            whole, primal=primal, dual=share * whole.dual, reduction=reduction, defect=defect
+        )
         if (predicted := predicted_decrease(at, step)) > most:
             best, most = step, predicted
         elif most > 0:
@@ -51,20 +53,21 @@ def reduction_ratio(
 
     The merit function takes the place of a restoration phase: it accepts every short step.
     """
-    predicted, prices = predicted_decrease(at, step), (at.multipliers, step.penalty)
-    actual = at.merit(*prices) - trial.merit(*prices)
+    predicted, parameters = predicted_decrease(at, step), (at.multipliers, step.penalty)
+    actual = at.merit(*parameters) - trial.merit(*parameters)
     if is_within_rounding(actual, predicted, at.value):
         return 1.0
     ratio = actual / predicted if predicted > 0 else -np.inf
     if filter_.accepts(*trial.pair) and improves_on(at.pair, *trial.pair):
-        return max(ratio, _share_of_aim(at, step, trial))
+        return max(ratio, _filter_ratio(at, step, trial))
     return ratio
 
 
-def _share_of_aim(at: QuadraticModel, step: Step, trial: QuadraticModel) -> float:
+def _filter_ratio(at: QuadraticModel, step: Step, trial: QuadraticModel) -> float:
     """What a step achieves of its main aim: a lower objective, or else a lower violation."""
     (before, value), (after, new_value) = at.pair, trial.pair
-    descent = step.gain + at.metrics.constraints.inner(at.multipliers, step.defect - at.violation)
+    change = step.defect - at.violation
+    descent = step.reduction + at.metrics.constraints.inner(at.multipliers, change)
     if descent > before**2:
         keeps_feasibility = after <= max(before, 0.1 * at.metrics.steps.norm(step.primal))
         return (value - new_value) / descent if keeps_feasibility else -np.inf
@@ -72,6 +75,6 @@ def _share_of_aim(at: QuadraticModel, step: Step, trial: QuadraticModel) -> floa
     return (before - after) / removed if removed > 0 else -np.inf
 
 
-def _feasibility_gain(at: QuadraticModel, step: Step) -> float:
+def _feasibility_reduction(at: QuadraticModel, step: Step) -> float:
     """‖C‖² − ‖C + A p‖²."""
     return at.metrics.constraints.inner(at.violation - step.defect, at.violation + step.defect)

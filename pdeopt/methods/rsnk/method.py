@@ -16,7 +16,7 @@ from pdeopt.ingredients.barrier.terms import BarrierState, moved_inside
 from pdeopt.ingredients.multigrid import has_good_cycle
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.rsnk.couplings import Couplings
-from pdeopt.methods.rsnk.design import DesignMatrix, LearntState
+from pdeopt.methods.rsnk.design import DenseHessian, LearntState
 from pdeopt.methods.rsnk.preconditioner import MOST_VARIABLES, Preconditioner
 from pdeopt.methods.rsnk.reduced_space import ReducedSpaceModel
 from pdeopt.methods.rsnk.step import RsnkIteration, State
@@ -100,5 +100,5 @@ class Rsnk(Method[State | SqpState]):
         if not self.learn or self.preconditioner == "none":
             return None
         controls, slopes = model.bounds.layout, self._coupling_slopes(model)
-        hessian = DesignMatrix(controls, controls.owned - (0 if slopes is None else len(slopes)))
+        hessian = DenseHessian(controls, controls.owned - (0 if slopes is None else len(slopes)))
         return LearntState(hessian) if hessian.layout.size <= MOST_VARIABLES else None

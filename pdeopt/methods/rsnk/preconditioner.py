@@ -6,7 +6,7 @@ from pdeopt.core.model import Model
 from pdeopt.linalg.krylov import Arnoldi
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.rsnk.couplings import Couplings
-from pdeopt.methods.rsnk.design import LearntDesign, LearntState
+from pdeopt.methods.rsnk.design import BlockBfgs, LearntState
 from pdeopt.methods.rsnk.flecs import Subspace
 from pdeopt.methods.rsnk.quadratic import QuadraticModel
 
@@ -38,7 +38,7 @@ class Preconditioner:
         self.keeps_constraints = learns or (couplings.is_exact and not equalities)
         self._design = None
         if learnt and learns:
-            self._design = LearntDesign(model.bounds.metric, learnt)
+            self._design = BlockBfgs(model.bounds.metric, learnt)
             is_row = own & limits.is_limited if self.has_all_rows else self._is_equality
             numbers = np.concatenate(self._layout.comm.allgather(self._layout.indices[is_row]))
             self._picks = 1.0 * (numbers[:, None] == self._layout.indices)
@@ -57,8 +57,10 @@ class Preconditioner:
         slopes = np.zeros((len(self._picks), self._controls.layout.owned))
         self._adjoints = np.zeros_like(self._picks)
         for row, pick in enumerate(self._picks):
-            slopes[row], self._adjoints[row] = self.couplings.reduced(self.couplings.pull(pick))
-        of_bounds, of_limits = at.stiffness
+            slopes[row], self._adjoints[row] = self.couplings.reduced(
+                self.couplings.jacobian_transposed(pick)
+            )
+        of_bounds, of_limits = at.curvature
         elasticity = self._layout.total(
             self._picks @ (1 / np.where(of_limits > 0, of_limits, np.inf))
         )
@@ -69,20 +71,20 @@ class Preconditioner:
     def __call__(self, vector: Array) -> Array:
         """The product with (G, C), both primal vectors."""
         couplings, (top, bottom) = self.couplings, np.split(vector, [self._controls.layout.owned])
-        gradient, prices = self._controls @ top, self._is_equality * self._weights * bottom
+        gradient, duals = self._controls @ top, self._is_equality * self._weights * bottom
         if self._design is None:
             if self._layout.any(self._is_equality) and couplings.exist:
-                gradient = gradient - couplings.pull(prices)
+                gradient = gradient - couplings.jacobian_transposed(duals)
             gradient, adjoint = couplings.reduced(gradient)
-            step, prices = self._controls.riesz(gradient), prices - adjoint
+            step, duals = self._controls.riesz(gradient), duals - adjoint
         else:
             gradient, adjoint = couplings.reduced(gradient)
             self._reduced.append(self._design.allgather(gradient))
             violation = self._layout.total((self._picks + self._adjoints) @ bottom)
             whole, forces = self._design.solve(self._reduced[-1], violation)
             step = self._design.own_part(whole)
-            prices = forces @ (self._is_equality * self._picks + self._adjoints) - adjoint
-        return np.concatenate([couplings.completed(step, bottom), prices / self._weights])
+            duals = forces @ (self._is_equality * self._picks + self._adjoints) - adjoint
+        return np.concatenate([couplings.completed(step, bottom), duals / self._weights])
 
     def learn(self, space: Arnoldi) -> None:
         """Keep what a Krylov solve has found out about the reduced Hessian.

@@ -51,7 +51,7 @@ class QuadraticModel:
     @cached_property
     def gradient(self) -> Array:
         """G, a dual vector."""
-        return self._lagrangian.derivative + self.barriers.force(self.point)
+        return self._lagrangian.derivative + self.barriers.gradient(self.point)
 
     @property
     def pair(self) -> tuple[float, float]:
@@ -65,19 +65,19 @@ class QuadraticModel:
 
     def merit(self, multipliers: Array, penalty: float) -> float:
         """The augmented Lagrangian, which FLECS's subproblem is a model of."""
-        prices = multipliers + penalty / 2 * self.violation
-        return self.value + self._limits.metric.inner(prices, self.violation)
+        duals = multipliers + penalty / 2 * self.violation
+        return self.value + self._limits.metric.inner(duals, self.violation)
 
     def kkt(self, vector: Array) -> Array:
         """The product with the KKT matrix, as primal vectors, in two solves."""
-        (dx, dy), (of_bounds, of_limits) = np.split(vector, [len(self.point.x)]), self.stiffness
+        (dx, dy), (of_bounds, of_limits) = np.split(vector, [len(self.point.x)]), self.curvature
         response, is_equality = self._lagrangian.respond(dx), ~self._limits.is_free
         loads = is_equality * (self._limits.metric @ dy) + of_limits * response.constraints
         top = self.metrics.steps.riesz(response.pull_back(loads) + of_bounds * dx)
         return np.concatenate([top, is_equality * response.constraints])
 
     def predict(self, step: Array) -> tuple[float, Array]:
-        """A step's gain, with barriers as they are, and C + A p. It takes one solve."""
+        """A step's predicted reduction, with the true barriers, and C + A p, in one solve."""
         point, barriers, response = self.point, self.barriers, self._lagrangian.respond(step)
         change = point.model.bounds.layout.sum(
             self._lagrangian.derivative @ step
@@ -93,6 +93,6 @@ class QuadraticModel:
         return self.point.lagrangian(self.constraint_multipliers)
 
     @cached_property
-    def stiffness(self) -> tuple[Array, Array]:
+    def curvature(self) -> tuple[Array, Array]:
         """The barriers' second derivatives by x and by c."""
-        return self.barriers.stiffness(self.point)
+        return self.barriers.curvature(self.point)

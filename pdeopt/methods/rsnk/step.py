@@ -9,11 +9,11 @@ import numpy as np
 from pdeopt.core.errors import StateSolveError
 from pdeopt.core.method import Iterate, Stalled
 from pdeopt.ingredients.barrier.iteration import (
-    CLEAR_GAIN,
+    CLEAR_REDUCTION,
     BarrierIteration,
     IterationState,
     escape_lengths,
-    unconstrained_gain,
+    unconstrained_reduction,
 )
 from pdeopt.ingredients.filter import Filter
 from pdeopt.ingredients.radius import ACCEPTABLE, GOOD, next_radius
@@ -38,12 +38,12 @@ class State(IterationState):
     """The point is Dener's y, the multipliers his λ, and the penalty his μ.
 
     Attributes:
-        first_residual: The largest KKT residual so far, which the Krylov tolerance is held against.
+        largest_residual: The largest KKT residual so far, which scales the Krylov tolerance.
         learnt: What the preconditioner knows of the Hessian. None if it is not to learn.
     """
 
     filter: Filter = field(default_factory=Filter)
-    first_residual: float = 0.0
+    largest_residual: float = 0.0
     learnt: LearntState | None = None
 
 
@@ -64,25 +64,25 @@ class RsnkIteration(BarrierIteration[State, QuadraticModel]):
         self._preconditioner, self._most_iterations, self._iterations = preconditioner, subspace, 0
 
     def step(self, at: QuadraticModel) -> tuple[QuadraticModel, float]:
-        """One pass of the Newton loop. The line numbers are those of Algorithm 1."""
+        """One pass of the Newton loop, by the lines of Algorithm 1. See also docs/rsnk.md."""
         state, preconditioner = self.state, self._preconditioner
         # Lines 3 and 8: the KKT residual (G, C), and the Krylov tolerance η.
         residual = np.concatenate([at.metrics.steps.riesz(at.gradient), at.violation])
         eta = self._krylov_tolerance(at, residual)
 
-        # Line 9: FLECS. A preconditioner that has learnt the Hessian keeps to the radius itself.
+        # Line 9: FLECS. Here it may also stop at the radius, as Steihaug's method does.
         may_stop = preconditioner.keeps_constraints and not preconditioner.has_learnt
         reach = state.radius if may_stop else None
         space = self._flecs(at, residual, eta, self._most_iterations, reach)
         self._iterations = space.size
 
-        while state.radius > EPSILON:  # Line 10: the filter loop, which needs no further product.
-            # Lines 7 and 9: the penalty μ, and the step (p, d) within the radius.
+        while state.radius > EPSILON:  # Line 10: the filter loop, which reuses the Krylov space.
+            # The step (p, d) within the radius. Its penalty μ is steered, not that of line 7.
             whole = self._solve_in(space, eta)
             state.penalty, length = whole.penalty, at.metrics.steps.norm(whole.primal)
-            expected = unconstrained_gain(abs(whole.gain), length, state.radius)
+            expected = unconstrained_reduction(abs(whole.reduction), length, state.radius)
             step = with_merit_penalty(at, within_limits(at, whole))
-            # Lines 11 to 22: the filter judges the step, and then its second-order correction.
+            # Lines 11 to 22: the filter or the merit function accepts the step or its correction.
             ratio, following = self._evaluate(at, step, space)
             state.radius = next_radius(state.radius, min(length, state.radius), ratio)
             if following:  # Line 25.
@@ -117,10 +117,10 @@ class RsnkIteration(BarrierIteration[State, QuadraticModel]):
             return None
         for length in escape_lengths(bounds.layout.dot(at.gradient, direction)):
             primal = length * direction
-            primal *= self.barriers.longest(at.point.x, primal, 0.9)
-            gain, defect = at.predict(primal)
-            step = Step(primal, 0 * defect, defect, gain, self.state.penalty)
-            if predicted_decrease(at, step) > CLEAR_GAIN and (
+            primal *= self.barriers.max_step_length(at.point.x, primal, 0.9)
+            reduction, defect = at.predict(primal)
+            step = Step(primal, 0 * defect, defect, reduction, self.state.penalty)
+            if predicted_decrease(at, step) > CLEAR_REDUCTION and (
                 lower := self._evaluate(at, step, space)[1]
             ):
                 self.state.radius = max(self.state.radius, abs(length))
@@ -138,9 +138,9 @@ class RsnkIteration(BarrierIteration[State, QuadraticModel]):
     def _krylov_tolerance(self, at: QuadraticModel, residual: Array) -> float:
         """The Krylov tolerance: ever smaller for a superlinear end, but no less than tol needs."""
         size = np.hypot(at.metrics.steps.norm(residual[: len(at.gradient)]), at.pair[0])
-        self.state.first_residual = max(self.state.first_residual, size)
+        self.state.largest_residual = max(self.state.largest_residual, size)
         error = at.residuals.error
-        superlinear = _LOOSEST * np.sqrt(size / (self.state.first_residual or 1.0))
+        superlinear = _LOOSEST * np.sqrt(size / (self.state.largest_residual or 1.0))
         enough = 1e-3 * self.barriers.tol / (error or 1.0)
         # Stiff inequalities, unless preconditioned, fill the residual and hide all else.
         is_hidden = self.barriers.has_inequalities and not self._preconditioner.has_all_rows
@@ -202,7 +202,7 @@ class RsnkIteration(BarrierIteration[State, QuadraticModel]):
             return None
         expected = at.point.constraints + at.point.sensitivity.jacobian(step.primal)
         correction = self._preconditioner.correction(trial.point.constraints - expected, space)
-        correction *= self.barriers.longest(trial.point.x, correction, 0.5)
+        correction *= self.barriers.max_step_length(trial.point.x, correction, 0.5)
         if 0 < at.metrics.steps.norm(correction) < at.metrics.steps.norm(step.primal):
             return at.moved(step.primal + correction, step.dual)
         return None

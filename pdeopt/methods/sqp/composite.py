@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pdeopt.ingredients.barrier.iteration import rounding_error, unconstrained_gain
+from pdeopt.ingredients.barrier.iteration import rounding_error, unconstrained_reduction
 from pdeopt.linalg.cg import Ball
 from pdeopt.linalg.layout import Array
 from pdeopt.methods.sqp.inexact import FINEST, Solves
@@ -77,7 +77,7 @@ class CompositeStep:
         else:
             normal, left = share * descent, defect + share * image
             if system.defects.norm(left) > FINEST:
-                onward = self._solves.least_step(system, left)
+                onward = self._solves.minimum_norm_step(system, left)
                 if ball.metric.norm(normal + onward) > ball.radius:
                     onward *= ball.reach(normal, onward)
                 normal = normal + onward
@@ -102,8 +102,9 @@ class CompositeStep:
         norm, pair = system.defects.norm, system.defects.inner
         remaining = at.defect + system.jacobian(normal)
         feasibility = norm(at.defect) ** 2 - norm(remaining) ** 2
-        of_normal, whole = at.gain(normal), system.steps.norm(tangent.step)
-        unconstrained = unconstrained_gain(tangent.gain, whole, self._radius) + abs(of_normal)
+        of_normal, whole = at.reduction(normal), system.steps.norm(tangent.step)
+        of_tangent = unconstrained_reduction(tangent.reduction, whole, self._radius)
+        unconstrained = of_tangent + abs(of_normal)
         if not at.barriers.is_empty:
             tangent = self._within_limits(normal, tangent.step, of_normal)
         restored, accuracy = tangent.step, solves.tolerance
@@ -112,7 +113,7 @@ class CompositeStep:
             share = self._share(restored, _TO_BOUNDARY, after=normal)
             step = normal + share * restored
             y = solves.multiplier_change(system, at.gradient + at.hessian(step))
-            optimality = of_normal + share * tangent.gain - pair(y, remaining)
+            optimality = of_normal + share * tangent.reduction - pair(y, remaining)
             penalty = self._penalty_for(optimality, feasibility)
             expected = optimality + penalty * feasibility
 
@@ -124,7 +125,7 @@ class CompositeStep:
                 break
 
         predicted = penalty * (norm(at.defect) ** 2 - norm(defect) ** 2)
-        predicted += at.gain(step) - pair(y, defect)
+        predicted += at.reduction(step) - pair(y, defect)
         length = max(system.steps.norm(normal), share * system.steps.norm(tangent.step))
         is_sound = predicted >= expected / 4 - self._noise
         is_cut = system.steps.norm(tangent.step) < whole / 3
@@ -135,7 +136,7 @@ class CompositeStep:
 
     def correction(self, step: Array, error: Array) -> Array:
         """The second-order correction of a step whose defect was off by some error."""
-        correction = self._solves.least_step(self._system, error)
+        correction = self._solves.minimum_norm_step(self._system, error)
         return self._share(correction, 0.5, after=step) * correction
 
     def _penalty_for(self, optimality: float, feasibility: float) -> float:
@@ -156,16 +157,16 @@ class CompositeStep:
             dx, du = at.split(step)
             if self._system.steps.layout.any((bent := at.barriers.clipped(x, dx)) != dx):
                 step = self._system.followed(np.concatenate([bent, du]))
-            gain = at.gain(normal + step) - of_normal
-            if abs(gain) < self._noise and share == 1:
-                return Tangent(step, gain)
-            if gain > best.gain:
-                best = Tangent(step, gain)
-            elif best.gain > 0:
+            reduction = at.reduction(normal + step) - of_normal
+            if abs(reduction) < self._noise and share == 1:
+                return Tangent(step, reduction)
+            if reduction > best.reduction:
+                best = Tangent(step, reduction)
+            elif best.reduction > 0:
                 break
         return best
 
     def _share(self, step: Array, fraction: float, after: Array | None = None) -> float:
         at = self._at
         x = at.point.x if after is None else at.point.x + at.split(after)[0]
-        return at.barriers.longest(x, at.split(step)[0], fraction)
+        return at.barriers.max_step_length(x, at.split(step)[0], fraction)

@@ -29,7 +29,7 @@ class Solves:
         self.tolerance /= 10
         return True
 
-    def least_step(self, system: AugmentedSystem, defect: Array) -> Array:
+    def minimum_norm_step(self, system: AugmentedSystem, defect: Array) -> Array:
         """System 1: the shortest step that removes a defect."""
         return system.solve(None, -defect, tolerance=self.tolerance).step
 
@@ -50,7 +50,7 @@ class Solves:
     ) -> Array:
         """System 3: a tangential step, moved back into the null space."""
         if not self.is_adaptive:
-            return rough + self.least_step(system, system.jacobian(rough))
+            return rough + self.minimum_norm_step(system, system.jacobian(rough))
         norm = system.steps.norm
         allowed = min(radius**2, accuracy * norm(rough))
 

@@ -46,8 +46,11 @@ class QuadraticModel:
     ) -> None:
         self.point, self.barriers = point, barriers
         self._model, self._partials = point.model, point.sensitivity.partials
-        self._force, self._of_inequalities = barriers.force(point), barriers.multipliers(point)
-        self._stiffness = barriers.stiffness(point)
+        self._barrier_gradient, self._of_inequalities = (
+            barriers.gradient(point),
+            barriers.multipliers(point),
+        )
+        self._curvature = barriers.curvature(point)
         self.multipliers = guess
         controls = barriers.metric(point, self._second)
         self._states, self._inverse = state_metric.at(point)
@@ -88,7 +91,9 @@ class QuadraticModel:
     @property
     def change_to_feasibility(self) -> float:
         """How much the value would change if the state equation were met."""
-        return abs(self.gain(self.system.followed(self.system.steps.layout.zeros(), self.defect)))
+        return abs(
+            self.reduction(self.system.followed(self.system.steps.layout.zeros(), self.defect))
+        )
 
     def split(self, vector: Array) -> list[Array]:
         """The control's and the state's part."""
@@ -97,7 +102,7 @@ class QuadraticModel:
     def hessian(self, step: Array) -> Array:
         """The product with the Hessian of the barrier problem's Lagrangian. It takes no solve."""
         self._model.counts.hessian_products += 1
-        (dx, du), (of_bounds, of_limits) = self.split(step), self._stiffness
+        (dx, du), (of_bounds, of_limits) = self.split(step), self._curvature
         by_x, by_u = self._hessian(dx, du)
         if self.barriers.has_inequalities:
             loads = of_limits * self._constraint_change(dx, du)
@@ -105,7 +110,7 @@ class QuadraticModel:
             by_u = by_u + self._partials.constraints_u.T @ loads
         return np.concatenate([by_x + of_bounds * dx, by_u])
 
-    def gain(self, step: Array) -> float:
+    def reduction(self, step: Array) -> float:
         """The decrease that a step should bring. Barriers are not quadratic, and enter exactly."""
         self._model.counts.hessian_products += 1
         point, barriers, (dx, du) = self.point, self.barriers, self.split(step)
@@ -115,7 +120,7 @@ class QuadraticModel:
             dc = self._constraint_change(dx, du)
             after = barriers.value(point.x + dx, point.constraints + dc)
             change += after - barriers.value(point.x, point.constraints)
-            change -= total(self._force @ dx + self._of_inequalities @ dc)
+            change -= total(self._barrier_gradient @ dx + self._of_inequalities @ dc)
         return -change
 
     def moved_multipliers(self, y: Array) -> Multipliers:
@@ -153,4 +158,4 @@ class QuadraticModel:
         by_x, by_u = self._partials.gradient(1.0, self.multipliers[0], self.constraint_multipliers)
         if not self._model.bounds.layout.finite(by_x, by_u):
             raise StateSolveError("a derivative is NaN or infinite")
-        return np.concatenate([by_x + self._force, by_u])
+        return np.concatenate([by_x + self._barrier_gradient, by_u])

@@ -10,7 +10,7 @@ from pdeopt.core.method import Iterate, Stalled
 from pdeopt.core.point import Point, solving_state
 from pdeopt.core.records import StateVector
 from pdeopt.ingredients.barrier.iteration import (
-    CLEAR_GAIN,
+    CLEAR_REDUCTION,
     BarrierIteration,
     IterationState,
     escape_lengths,
@@ -55,6 +55,7 @@ class SqpIteration(BarrierIteration[State, QuadraticModel]):
             search = composite.tangential(at.gradient + at.hessian(normal), state.radius)
             # 3 and 4. Restore linearised feasibility, which gives t, and update the multipliers.
             trial = composite.restored(normal, search.last)
+            # Safeguards for inexact solves: fall back on the first CG iterate, then solve better.
             if trial.cancels:
                 trial = composite.restored(normal, search.cauchy)
             if (trial.cancels or not trial.is_sound) and self._solves.tighten():
@@ -65,9 +66,9 @@ class SqpIteration(BarrierIteration[State, QuadraticModel]):
             ratio, following = self._evaluate(at, composite, trial)
             state.radius = next_radius(state.radius, min(trial.length, state.radius), ratio)
             if following:
-                if trial.is_cut:
+                if trial.is_cut:  # By the barriers, so the ratio says little of the radius.
                     state.radius = min(state.radius, max(state.radius / 2, 4 * trial.length))
-                state.penalty = max(state.penalty / 4, 1e-8)
+                state.penalty = max(state.penalty / 4, 1e-8)  # A large ρ would hold steps short.
                 pending = 0.0 if self.barriers.is_empty else following.change_to_feasibility
                 return following, trial.unconstrained + pending
         raise Stalled("no step within the trust region lowers the merit function")
@@ -101,7 +102,9 @@ class SqpIteration(BarrierIteration[State, QuadraticModel]):
         for length in escape_lengths(slope):
             tangent = Tangent(length * direction, -length * (slope + length * curvature / 2))
             trial = composite.restored(0 * direction, tangent)
-            if trial.predicted > CLEAR_GAIN and (lower := self._evaluate(at, composite, trial)[1]):
+            if trial.predicted > CLEAR_REDUCTION and (
+                lower := self._evaluate(at, composite, trial)[1]
+            ):
                 self.state.radius = max(self.state.radius, trial.length)
                 return lower
         return None

@@ -17,7 +17,7 @@ class Tangent:
     """A step t̃, and the decrease that it promises."""
 
     step: Array
-    gain: float = 0.0
+    reduction: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,8 @@ def projected_cg(
         curvature, reach = layout.dot(image, direction), ball.reach(last.step, direction)
         is_inside = -slope < reach * curvature
         share = -slope / curvature if is_inside else reach
-        gain = last.gain - share * (slope + share * curvature / 2)
-        last = Tangent(last.step + share * direction, gain)
+        reduction = last.reduction - share * (slope + share * curvature / 2)
+        last = Tangent(last.step + share * direction, reduction)
         cauchy = cauchy if count else last
         if not is_inside:
             stop = Stop.BOUNDARY if curvature > 0 else Stop.NEGATIVE_CURVATURE
