@@ -9,7 +9,7 @@ the driver saves itself. Whatever would not come back as it was is refused.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from copy import copy
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass
 from enum import Enum
 from functools import cache, cached_property
 from typing import Annotated, Any, TypeAliasType, get_args, get_type_hints
@@ -84,7 +84,7 @@ def snapshot_of(record: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def restored(record: Any, snapshot: Snapshot, prefix: str = "") -> Any:
-    """The record with the values of a snapshot. A field that is not there keeps its own."""
+    """A copy of the record with the values of a snapshot. A field that it lacks stays as it is."""
     changes = {}
     for name, (layout, _) in _declared(record.__class__).items():
         value, path = getattr(record, name), prefix + name + (f":{layout.value}" if layout else "")
@@ -95,11 +95,11 @@ def restored(record: Any, snapshot: Snapshot, prefix: str = "") -> Any:
             changes[name] = restored(value, snapshot, f"{path}.")
         elif path in snapshot:
             changes[name] = snapshot[path]
-    if record.__dataclass_params__.frozen:  # A new one, with no cached value of the old fields.
-        return replace(record, **changes)
-    for name, value in changes.items():
-        setattr(record, name, value)
-    return record
+    # Not by its constructor, which may set fields itself. No cached value of the old ones stays.
+    other = object.__new__(type(record))
+    for field in fields(record):
+        object.__setattr__(other, field.name, changes.get(field.name, getattr(record, field.name)))
+    return other
 
 
 def parts_of(record: Any, prefix: str = "") -> dict[str, Any]:

@@ -47,6 +47,12 @@ def test_a_snapshot_does_not_follow_later_steps():
     assert (snapshot["x:x"].tolist(), snapshot["entries"]) == ([0, 0], [])
 
 
+def test_one_record_in_two_places_comes_back_as_two():
+    pair = make_dataclass("Pair", [("first", Outer), ("second", Outer)])(*[Outer(np.zeros(1))] * 2)
+    back = restored(pair, {"first.limit": 2.0, "second.limit": 3.0})
+    assert (back.first.limit, back.second.limit, pair.first.limit) == (2, 3, 1)
+
+
 def test_a_field_that_an_older_snapshot_lacks_keeps_its_first_value():
     back = restored(Outer(np.zeros(2), limit=5.0), {"entries": [2.0], "unknown": 1})
     assert (back.limit, back.entries) == (5.0, [2.0])
