@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from pdeopt.backend.fenicsx.mesh_input import INDEX_LIMIT
 from pdeopt.core.errors import ProblemError
+from pdeopt.fem.part import Group
 from pdeopt.io.mesh.geometry import flattened, near, unjoined
-from pdeopt.io.mesh.part import Group
 
 type Indices = NDArray[np.int64]
 type Points = NDArray[np.float64]

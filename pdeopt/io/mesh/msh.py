@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from pdeopt.backend.fenicsx.mesh_input import gmsh_order
 from pdeopt.core.errors import ProblemError
+from pdeopt.fem.part import Group
 from pdeopt.io.mesh import text as mesh_text
 from pdeopt.io.mesh.data import (
     KINDS,
@@ -25,7 +26,6 @@ from pdeopt.io.mesh.data import (
     positions,
     unsupported,
 )
-from pdeopt.io.mesh.part import Group
 
 _CODES = {
     code: KINDS[shape, size]

@@ -13,9 +13,9 @@ from dolfinx.mesh import Mesh
 
 from pdeopt.backend.fenicsx.mesh_input import distributed_mesh, tags_by_vertices
 from pdeopt.core.errors import ProblemError, located, together
+from pdeopt.fem.part import Entities, Group, Part
 from pdeopt.io.mesh import msh, xdmf
 from pdeopt.io.mesh.data import Contents, MeshData, Tagged, assemble, positions
-from pdeopt.io.mesh.part import Entities, Group, Part
 
 _GEOMETRIES = (".geo", ".step", ".stp", ".brep")
 

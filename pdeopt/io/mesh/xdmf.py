@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from pdeopt.backend.fenicsx.mesh_input import vtk_order
 from pdeopt.core.errors import ProblemError
+from pdeopt.fem.part import Group
 from pdeopt.io.mesh import text as mesh_text
 from pdeopt.io.mesh.data import (
     KINDS,
@@ -30,7 +31,6 @@ from pdeopt.io.mesh.data import (
     positions,
     unsupported,
 )
-from pdeopt.io.mesh.part import Group
 
 _MOST_TAGS = 10_000  # integers with more distinct values are a field, such as cell numbers
 _UNMARKED = 2.0**64  # legacy DOLFIN's largest size_t, which is -1 in 64 bits
