@@ -113,7 +113,7 @@ class CompiledForms(CompiledProblem):
 
     def constraint_names(self) -> list[str]:
         """One that has no name goes by its number."""
-        names = (getattr(constraint.quantity, "name", None) for constraint in self.constraints)
+        names = (constraint.quantity.name for constraint in self.constraints)
         return [name or f"constraint {number}" for number, name in enumerate(names)]
 
     def fields(self, multipliers: Sequence[Array], values: Array | None = None) -> SolutionFields:

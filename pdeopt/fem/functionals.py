@@ -2,6 +2,7 @@
 
 import numbers
 import operator
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -71,46 +72,63 @@ class Integral(_Comparable):
 
     Integrals combine with each other, with numbers and with Constants through `+ - * / **`,
     `exp` and `log`. Comparing one with `<=`, `>=` or `==` makes a constraint.
+
+    Args:
+        form: A 0-form, or a combination of Integrals that is to get a name.
+        name: What the output calls it. It stays when a number or a Constant scales or shifts the
+            value. Any other combination of named Integrals is called by its formula.
     """
 
     # The value is ∫form + rest. In `rest`, each key of `inner` stands for the value of a form.
     form: ufl.Form | None
     rest: Expression
     inner: dict[ufl.Constant, ufl.Form]
+    name: str | None
 
-    def __init__(self, form: ufl.Form) -> None:
-        require_rank(form, 0, "The form of an Integral")
-        self.form, self.rest, self.inner = form, 0.0, {}
+    def __init__(self, form: "ufl.Form | Integral", *, name: str | None = None) -> None:
+        if name is not None and not isinstance(name, str):
+            raise ProblemError(f"The name of an Integral must be a text, not {name!r}.")
+        if isinstance(form, Integral):
+            self.form, self.rest, self.inner = form.form, form.rest, form.inner
+            self.name = name or form.name
+        else:
+            require_rank(form, 0, "The form of an Integral")
+            self.form, self.rest, self.inner, self.name = form, 0.0, {}, name
 
     def exp(self) -> "Integral":
         """The exponential."""
-        return _apply(ufl.exp, self)
+        return _apply(ufl.exp, self)._called(self.name and f"exp({self.name})")
 
     def log(self) -> "Integral":
         """The natural logarithm."""
-        return _apply(ufl.ln, self)
+        return _apply(ufl.ln, self)._called(self.name and f"log({self.name})")
 
     def sqrt(self) -> "Integral":
         """The square root."""
-        return _apply(ufl.sqrt, self)
+        return _apply(ufl.sqrt, self)._called(self.name and f"sqrt({self.name})")
 
     def __add__(self, other: Any) -> "Integral":
         other = as_integral(other)
         forms = [form for form in (self.form, other.form) if form is not None]
-        return _combined(sum(forms) or None, self.rest + other.rest, self.inner | other.inner)
+        total = _combined(sum(forms) or None, self.rest + other.rest, self.inner | other.inner)
+        return total._called(_name_of(self, "+", other))
 
     def __mul__(self, other: Any) -> "Integral":
         other = as_integral(other)
         if self._is_plain:
             form = other.form and _times(self.rest, other.form)
-            return _combined(form, self.rest * other.rest, other.inner)
-        return other * self if other._is_plain else _apply(operator.mul, self, other)
+            return _combined(form, self.rest * other.rest, other.inner)._called(other.name)
+        if other._is_plain:
+            return other * self
+        return _apply(operator.mul, self, other)._called(_name_of(self, "*", other))
 
     def __truediv__(self, other: Any) -> "Integral":
-        return self * as_integral(other) ** -1
+        other = as_integral(other)
+        return (self * other**-1)._called(_name_of(self, "/", other))
 
     def __pow__(self, other: Any) -> "Integral":
-        return _apply(operator.pow, self, as_integral(other))
+        other = as_integral(other)
+        return _apply(operator.pow, self, other)._called(_name_of(self, "**", other))
 
     def __pos__(self) -> "Integral":
         return self
@@ -119,7 +137,8 @@ class Integral(_Comparable):
         return self * -1.0
 
     def __sub__(self, other: Any) -> "Integral":
-        return self + -as_integral(other)
+        other = as_integral(other)
+        return (self + -other)._called(_name_of(self, "-", other))
 
     def __rsub__(self, other: Any) -> "Integral":
         return as_integral(other) - self
@@ -134,12 +153,16 @@ class Integral(_Comparable):
     __rmul__ = __mul__
 
     def _against(self, limit: Any) -> tuple["Integral", float]:
-        difference = self - limit
+        difference, is_number = self - limit, isinstance(limit, numbers.Real)
+        name = self.name if is_number else _less_its_limit(self.name)
         if isinstance(difference.rest, numbers.Real):
-            return _combined(difference.form, 0.0, {}), -float(difference.rest)
-        if isinstance(limit, numbers.Real):
-            return self, float(limit)
-        return difference, 0.0
+            return _combined(difference.form, 0.0, {})._called(name), -float(difference.rest)
+        return (self, float(limit)) if is_number else (difference._called(name), 0.0)
+
+    def _called(self, name: str | None) -> "Integral":
+        """Name an Integral that has just been made."""
+        self.name = name
+        return self
 
     @property
     def _is_plain(self) -> bool:
@@ -220,7 +243,7 @@ class Pointwise(_Comparable):
             raise ProblemError(
                 "The limit of a Pointwise must be a number, or an array or expression of its shape."
             )
-        name = self.name and f"{self.name} minus its limit"
+        name = _less_its_limit(self.name)
         return Pointwise(self.expression - limit, self.space, region=self.region, name=name), 0.0
 
 
@@ -287,7 +310,32 @@ def _combined(
     integral = object.__new__(Integral)
     is_literal = isinstance(rest, ufl.classes.ScalarValue | ufl.classes.Zero)
     integral.form, integral.rest, integral.inner = form, float(rest) if is_literal else rest, inner
-    return integral
+    return integral._called(None)
+
+
+def _name_of(left: Integral, sign: str, right: Integral) -> str | None:
+    """Of the result of an operation. None if an Integral in it has no name."""
+    if right._is_plain and sign != "**":
+        return left.name
+    if left._is_plain and sign in ("+", "*"):
+        return right.name
+    first, second = (
+        f"{each.rest:g}" if each._is_plain and isinstance(each.rest, float) else each.name
+        for each in (left, right)
+    )
+    if not (first and second and (left.name or right.name)):
+        return None
+    if sign != "+":
+        first, second = first if sign == "-" else _bracketed(first), _bracketed(second)
+    return f"{first} {sign} {second}"
+
+
+def _bracketed(name: str) -> str:
+    return f"({name})" if re.search(r" [-+*/]+ ", name) else name
+
+
+def _less_its_limit(name: str | None) -> str | None:
+    return name and f"{name} minus its limit"
 
 
 def _apply(function: Callable[..., Expression], *operands: Integral) -> Integral:

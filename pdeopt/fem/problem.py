@@ -164,7 +164,8 @@ def _check_unknowns(states: Sequence[Any], controls: Sequence[Any]) -> None:
 
 def _check_measures(objective: Integral, constraints: Sequence[Constraint]) -> None:
     quantities = {f"Constraint {n}": c.quantity for n, c in enumerate(constraints)}
-    for what, quantity in {"The objective": objective, **quantities}.items():
+    for role, quantity in {"The objective": objective, **quantities}.items():
+        what = f"{role} ('{quantity.name}')" if quantity.name else role
         if isinstance(quantity, Integral):
             require_entities(filter(None, [quantity.form, *quantity.inner.values()]), what)
         elif isinstance(quantity, Pointwise) and quantity.region is not None:

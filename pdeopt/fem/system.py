@@ -79,7 +79,8 @@ class FormSystem:
         self.state_unknowns = list(map(self._state_unknown, functions, self.states.slices))
         self.unknowns = [*controls.unknowns, *self.state_unknowns]
 
-        names = ["the objective", *map(_constraint_label, quantities, range(len(quantities)))]
+        names = [f"the objective '{objective.name}'" if objective.name else "the objective"]
+        names += map(_constraint_label, quantities, range(len(quantities)))
         owners = {
             symbol: name
             for each, name in zip([objective, *quantities], names, strict=True)
@@ -227,8 +228,7 @@ class FormSystem:
 
 
 def _constraint_label(quantity: Integral | Pointwise, number: int) -> str:
-    name = getattr(quantity, "name", None)
-    return f"the constraint '{name}'" if name else f"constraint {number}"
+    return f"the constraint '{quantity.name}'" if quantity.name else f"constraint {number}"
 
 
 class _NodalValues:
