@@ -12,6 +12,7 @@ from pdeopt.core.own.from_scipy import from_scipy
 from pdeopt.core.reduced import ReducedFunctional
 from pdeopt.driver.result import Result, Status
 from pdeopt.fem.functionals import Integral, Pointwise, exp, log
+from pdeopt.fem.marked import make_part
 from pdeopt.fem.problem import Problem
 from pdeopt.io.fields.stl import write_stl
 from pdeopt.io.mesh.read import read_mesh
@@ -58,6 +59,7 @@ __all__ = [
     "exp",
     "from_scipy",
     "log",
+    "make_part",
     "minimize",
     "read_mesh",
     "taylor_test",

@@ -29,7 +29,7 @@ class Group(NamedTuple):
 
 
 class Part:
-    """A mesh and its groups, as `read_mesh` gives them.
+    """A mesh and its groups, as `read_mesh` and `make_part` give them.
 
     Every method takes a group's name or its number, and none is collective.
 
@@ -39,6 +39,8 @@ class Part:
             so those in several groups get a new number. `find` and measures give whole groups.
         facet_tags: The tags of the facets, likewise.
         groups: The dimension and tag of each named group.
+        members: This rank's entities in every group, ghosts included.
+        names: The name of each group that has one.
     """
 
     def __init__(
@@ -46,12 +48,12 @@ class Part:
     ) -> None:
         self.mesh = mesh
         self._dim = dim = mesh.topology.dim
-        self._members = {
+        self.members = {
             g: members[g] for g in sorted(members) if mesh.comm.allreduce(len(members[g]))
         }
-        self._names = {g: _canonical(names[g]) for g in self._members if g in names}
-        self._empty = {_canonical(name) for g, name in names.items() if g not in self._members}
-        self.groups = {name: group for group, name in self._names.items()}
+        self.names = {g: _canonical(names[g]) for g in self.members if g in names}
+        self._empty = {_canonical(name) for g, name in names.items() if g not in self.members}
+        self.groups = {name: group for group, name in self.names.items()}
 
         self._ids: dict[Group, int] = {}  # What a form calls each group.
         self.cell_tags = self._tag(dim, "cell_tags")
@@ -84,7 +86,7 @@ class Part:
 
     def entities(self, group: str | int, dim: int) -> Entities:
         """This rank's entities in a group of any dimension, such as a point support."""
-        return self._members[self._find(group, dim)].copy()
+        return self.members[self._find(group, dim)].copy()
 
     def _measure(self, name: str, tags: MeshTags) -> ufl.Measure:
         return _Measure(ufl.Measure(name, self.mesh, subdomain_data=tags), self._subdomain_id)
@@ -124,13 +126,13 @@ class Part:
 
     def _find(self, key: str | int, dim: int) -> Group:
         key = _canonical(key) if isinstance(key, str) else key
-        matches = [g for g in self._members if key in (g.tag, self._names.get(g, g.tag))]
+        matches = [g for g in self.members if key in (g.tag, self.names.get(g, g.tag))]
         if len(found := [group for group in matches if group.dim == dim]) > 1:
             tags = " and ".join(str(group.tag) for group in found)
             raise ProblemError(f"The groups {tags} are each named {key!r}. Use their numbers.")
         if found:
             return found[0]
-        known = ", ".join(map(self._describe, self._members)) or "none"
+        known = ", ".join(map(self._describe, self.members)) or "none"
         message = f"The mesh has no group {key!r} of {self._noun(dim)}. Its groups: {known}."
         if matches and matches[0].dim == self._dim < self.mesh.geometry.dim:
             message += " Gmsh saves only what is in a physical group: is the body itself in one?"
@@ -142,7 +144,7 @@ class Part:
         raise ProblemError(message)
 
     def _describe(self, group: Group) -> str:
-        return f"{self._names.get(group, group.tag)!r} ({self._noun(group.dim)})"
+        return f"{self.names.get(group, group.tag)!r} ({self._noun(group.dim)})"
 
     def _noun(self, dim: int) -> str:
         nouns = {0: "points", 1: "edges"} | {self._dim - 1: "facets", self._dim: "cells"}
@@ -153,14 +155,14 @@ class Part:
 
         A form takes one set of tags for all its integrals, so groups cannot each have their own.
         """
-        groups = [group for group in self._members if group.dim == dim]
+        groups = [group for group in self.members if group.dim == dim]
         # Each group splits the classes that it meets; class 0 is in no group.
         classes: list[tuple[Group, ...]] = [()]
         class_of = np.zeros(local_count(self.mesh, dim), dtype=np.intp)
         for group in groups:
-            before = class_of[self._members[group]]
+            before = class_of[self.members[group]]
             met = np.unique(np.concatenate(self.mesh.comm.allgather(np.unique(before))))
-            class_of[self._members[group]] = len(classes) + np.searchsorted(met, before)
+            class_of[self.members[group]] = len(classes) + np.searchsorted(met, before)
             classes += [(*classes[c], group) for c in met]
 
         # A form takes no negative tag, so such a group gets a new number too.
@@ -172,7 +174,7 @@ class Part:
         tagged = np.flatnonzero(class_of).astype(np.int32)
         tags = meshtags(self.mesh, dim, tagged, np.array(values, np.int32)[class_of[tagged]])
         tags.name = name
-        members = {n: self._members[g] for g in groups for n in (g.tag, self._ids[g])}
+        members = {n: self.members[g] for g in groups for n in (g.tag, self._ids[g])}
         return OverlappingTags(tags, members)
 
 

@@ -55,6 +55,14 @@ def interior_facets(mesh: Mesh) -> _Indices:
     return np.delete(owned_entities(mesh, mesh.topology.dim - 1), boundary_facets(mesh))
 
 
+def with_ghosts(mesh: Mesh, dim: int, owned: _Indices) -> _Indices:
+    """The local entities that their owners give. Collective."""
+    is_given = la.vector(mesh.topology.index_map(dim))
+    is_given.array[owned] = 1
+    is_given.scatter_forward()
+    return np.flatnonzero(is_given.array)
+
+
 def cell_entities(mesh: Mesh, dim: int) -> _Indices:
     """A row for each local cell, with its vertices, edges or facets. Collective."""
     mesh.topology.create_connectivity(mesh.topology.dim, dim)
@@ -65,6 +73,15 @@ def cell_entities(mesh: Mesh, dim: int) -> _Indices:
 def input_cell_numbers(mesh: Mesh) -> _Indices:
     """For each local cell, its row among those that the mesh was made from."""
     return mesh.topology.original_cell_index
+
+
+def has_input_cells(mesh: Mesh) -> bool:
+    """Whether `input_cell_numbers` can be asked. A submesh is made from no rows of cells."""
+    try:
+        input_cell_numbers(mesh)
+    except RuntimeError:
+        return False
+    return True
 
 
 def sum_at_vertices(mesh: Mesh, shares: _Array) -> _Array:
@@ -83,6 +100,13 @@ def geometry_nodes(mesh: Mesh) -> _Indices:
     """
     (nodes,) = mesh.geometry.dofmaps  # There is one for each type of cell.
     return nodes
+
+
+def node_numbers(mesh: Mesh) -> tuple[_Indices, _Indices]:
+    """Each local node's number on all ranks, and each owned node's row in the mesh's input."""
+    nodes = mesh.geometry.index_map()
+    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    return numbers, np.asarray(mesh.geometry.input_global_indices)[: nodes.size_local]
 
 
 def cell_coordinates(mesh: Mesh, cells: _Indices) -> _Array:

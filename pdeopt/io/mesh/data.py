@@ -59,6 +59,11 @@ KINDS = {
 }
 
 
+def complete_kind(shape: str, degree: int) -> Kind:
+    """The Lagrange element of this shape and degree. Raises KeyError if it is not in `KINDS`."""
+    return {(kind.shape, kind.degree): kind for kind in sorted(KINDS.values())}[shape, degree]
+
+
 class Block(NamedTuple):
     """Elements of one kind in the same groups, as a row of node labels each."""
 
@@ -130,7 +135,7 @@ def assemble(contents: Contents, gdim: int | None = None) -> MeshData:
     kind = _cell_kind({block.kind for block in blocks})
     cells = np.concatenate([block.nodes for block in blocks if block.kind == kind])
     # MSH 2.2, and whatever is converted from it, repeats a cell for each group that it is in.
-    cells = cells[np.sort(np.unique(_keys(cells[:, : kind.corners]), return_index=True)[1])]
+    cells = cells[np.sort(np.unique(keys_of(cells[:, : kind.corners]), return_index=True)[1])]
 
     used = np.zeros(len(contents.x), dtype=bool)
     used[cells] = True
@@ -141,7 +146,7 @@ def assemble(contents: Contents, gdim: int | None = None) -> MeshData:
     x, flatness = flattened(x, kind.dim, gdim)
 
     # The nodes that a serendipity cell lacks come last in every order.
-    full = max(k for k in KINDS.values() if (k.shape, k.degree) == (kind.shape, kind.degree))
+    full = complete_kind(kind.shape, kind.degree)
     order = contents.ordering(kind.shape, full.size)[: kind.size]
     cells = renumbered[cells[:, order]]
     _check_cells(x, cells)
@@ -197,7 +202,7 @@ def _cell_kind(kinds: set[Kind]) -> Kind:
     return highest[0]
 
 
-def _keys(rows: Indices) -> Indices:
+def keys_of(rows: Indices) -> Indices:
     """A number for each row, equal for rows with the same nodes. Far faster than sorting rows."""
     base = int(rows.max(initial=0)) + 1
     keys = np.zeros(len(rows), dtype=np.int64)
@@ -218,7 +223,7 @@ def _boundary(x: Points, kind: Kind, cells: Indices) -> NDArray[np.bool_]:
     """For each side of each cell, whether no other cell has it. In a solid, only one other may."""
     sides = kind.topology[-2]
     facets = cells[:, sides].reshape(-1, len(sides[0]))
-    order = np.argsort(keys := _keys(facets))
+    order = np.argsort(keys := keys_of(facets))
     ordered = keys[order]
     crowded = order[2:][ordered[2:] == ordered[:-2]]
     if crowded.size and x.shape[1] == kind.dim:  # shells and trusses may branch
@@ -239,7 +244,7 @@ def _check_curved(x: Points, kind: Kind, cells: Indices) -> None:
     for corners, columns in zip(kind.topology, layout, strict=True):
         if not columns[0]:
             continue
-        keys = _keys(cells[:, corners].reshape(-1, len(corners[0])))
+        keys = keys_of(cells[:, corners].reshape(-1, len(corners[0])))
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
         nodes = np.sort(cells[:, columns].reshape(len(keys), -1))
         uses = taken + np.bincount(nodes[first].ravel(), minlength=len(x))
@@ -261,7 +266,7 @@ def _completed(x: Points, kind: Kind, cells: Indices) -> tuple[Points, Indices]:
             for entity in topology[dim]
         ]
         middles = cells[:, edges].reshape(len(corners), -1)
-        _, first, which = np.unique(_keys(corners), return_index=True, return_inverse=True)
+        _, first, which = np.unique(keys_of(corners), return_index=True, return_inverse=True)
         columns.append(len(x) + which.reshape(len(cells), -1))
         # At the centre, the shape functions are -1/4 for a corner, and 1/2 or 1/4 for an edge.
         centres = x[middles[first]].sum(axis=1) / 2 ** (dim - 1) - x[corners[first]].sum(axis=1) / 4
@@ -285,7 +290,7 @@ def _grouped(
                 strays[group] += int((~fits[rows]).sum())
                 if fits[rows].any():
                     members[dim][group].append(corners[rows][fits[rows]])
-    return {dim: _classified(members[dim]) for dim in sorted(members)}, +strays
+    return {dim: classified(members[dim]) for dim in sorted(members)}, +strays
 
 
 def _on_cells(corners: Indices, dim: int, kind: Kind, cells: Indices) -> NDArray[np.bool_]:
@@ -297,14 +302,14 @@ def _on_cells(corners: Indices, dim: int, kind: Kind, cells: Indices) -> NDArray
         return np.zeros_like(fits)
     touched = np.isin(cells[:, : kind.corners], corners)
     entities = [cells[touched[:, entity].all(axis=1)][:, entity] for entity in kind.topology[dim]]
-    keys = _keys(np.concatenate([corners + 1, *(rows + 1 for rows in entities)]))
+    keys = keys_of(np.concatenate([corners + 1, *(rows + 1 for rows in entities)]))
     return np.isin(keys[: len(corners)], keys[len(corners) :])
 
 
-def _classified(groups: dict[Group, list[Indices]]) -> Tagged:
+def classified(groups: dict[Group, list[Indices]]) -> Tagged:
     """Sort entities by the groups they are in, so that one search of the mesh finds them all."""
     corners = np.concatenate([rows for blocks in groups.values() for rows in blocks])
-    _, first, entities = np.unique(_keys(corners), return_index=True, return_inverse=True)
+    _, first, entities = np.unique(keys_of(corners), return_index=True, return_inverse=True)
     ends = np.cumsum([sum(map(len, blocks)) for blocks in groups.values()])
     members = dict(zip(groups, np.split(entities, ends[:-1]), strict=True))
 

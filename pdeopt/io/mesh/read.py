@@ -9,13 +9,12 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh
 
-from pdeopt.backend.fenicsx.mesh_input import distributed_mesh, tags_by_vertices
 from pdeopt.core.errors import ProblemError, located, together
-from pdeopt.fem.part import Entities, Group, Part
+from pdeopt.fem.part import Part
 from pdeopt.io.mesh import msh, xdmf
-from pdeopt.io.mesh.data import Contents, MeshData, Tagged, assemble, positions
+from pdeopt.io.mesh.data import Contents, MeshData, assemble
+from pdeopt.io.mesh.whole import shared_out
 
 _GEOMETRIES = (".geo", ".step", ".stp", ".brep")
 
@@ -54,16 +53,9 @@ def read_mesh(
             f"Cannot read the mesh {path}: it does not fit in the memory of rank 0. "
             "Read a coarser mesh, and refine it with dolfinx.mesh.refine."
         ) from None
-    outline = comm.bcast(data and data.without_rows())
-    data = data or outline
-    for warning in data.warnings:
+    for warning in comm.bcast(data and data.warnings):
         warnings.warn(f"In {path}, {warning}", stacklevel=2)
-
-    mesh = distributed_mesh(comm, data.x, data.cells, data.kind.shape, data.kind.degree)
-    members: dict[Group, Entities] = {}
-    for dim, tagged in data.tagged.items():
-        members |= _locate(mesh, dim, tagged)
-    return Part(mesh, members, data.names)
+    return shared_out(data, comm)
 
 
 def _load(path: Path, facets: str | os.PathLike[str] | None, gdim: int | None) -> MeshData:
@@ -119,14 +111,3 @@ def _with_facets(body: Contents, facets: Contents) -> Contents:
         names=body.names | facets.names,
         warnings=body.warnings + facets.warnings,
     )
-
-
-def _locate(mesh: Mesh, dim: int, tagged: Tagged) -> dict[Group, Entities]:
-    """This rank's indices of the entities in each group."""
-    tags = tags_by_vertices(mesh, dim, tagged.corners, tagged.class_of)
-    found = {value: tags.indices[at] for value, at in positions(tags.values).items()}
-    none = np.empty(0, np.int32)
-    return {
-        group: np.sort(np.concatenate([none, *(found.get(c, none) for c in classes)]))
-        for group, classes in tagged.classes.items()
-    }
