@@ -17,6 +17,7 @@ from pdeopt.backend.fenicsx.mesh_input import OverlappingTags
 from pdeopt.backend.fenicsx.meshes import boundary_facets, interior_facets, local_count, owned_cells
 from pdeopt.backend.fenicsx.symbolic import MeasureCopy
 from pdeopt.core.errors import ProblemError
+from pdeopt.fem.labels import labels_of
 
 type Entities = NDArray[np.int32]
 
@@ -54,6 +55,7 @@ class Part:
         self.names = {g: _canonical(names[g]) for g in self.members if g in names}
         self._empty = {_canonical(name) for g, name in names.items() if g not in self.members}
         self.groups = {name: group for group, name in self.names.items()}
+        labels_of(mesh).members, labels_of(mesh).names = self.members, self.names
 
         self._ids: dict[Group, int] = {}  # What a form calls each group.
         self.cell_tags = self._tag(dim, "cell_tags")

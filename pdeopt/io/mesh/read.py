@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from pdeopt.core.errors import ProblemError, located, together
+from pdeopt.fem.labels import labels_of
 from pdeopt.fem.part import Part
 from pdeopt.io.mesh import msh, xdmf
 from pdeopt.io.mesh.data import Contents, MeshData, assemble
@@ -55,7 +56,9 @@ def read_mesh(
         ) from None
     for warning in comm.bcast(data and data.warnings):
         warnings.warn(f"In {path}, {warning}", stacklevel=2)
-    return shared_out(data, comm)
+    part = shared_out(data, comm)
+    labels_of(part.mesh).file = path.name
+    return part
 
 
 def _load(path: Path, facets: str | os.PathLike[str] | None, gdim: int | None) -> MeshData:
