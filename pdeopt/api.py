@@ -25,6 +25,7 @@ from pdeopt.methods.rom import Rom
 from pdeopt.methods.rsnk import Rsnk
 from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
+from pdeopt.run.check.checking import check
 from pdeopt.solve import minimize
 from pdeopt.stages import continuation
 
@@ -55,6 +56,7 @@ __all__ = [
     "StateSolveError",
     "Status",
     "Tron",
+    "check",
     "continuation",
     "exp",
     "from_scipy",

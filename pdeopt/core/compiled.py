@@ -23,6 +23,7 @@ class CompiledProblem(ABC):
         comm: The ranks that share its Model.
         method: What "auto" is to stand for.
         coarser: The user's function that gives the same problem on a coarser mesh, or None.
+        finer: The one that gives it in a finer discretization, or None.
         cases: How many copies of one Problem's constraints it has. Zero if it has others.
         settings: The attributes that it takes from its Statement, where the user may reassign them.
     """
@@ -30,6 +31,7 @@ class CompiledProblem(ABC):
     comm: MPI.Comm
     method = "auto"
     coarser: Callable[[], object] | None = None
+    finer: Callable[[], object] | None = None
     cases = 0
     settings: ClassVar[tuple[str, ...]] = ()
 
@@ -64,6 +66,10 @@ class CompiledProblem(ABC):
         An array that a run reads as it goes is given as a view, so that a change can be undone.
         """
 
+    def analysis_model(self) -> Model:
+        """A Model like that, whose state alone makes a whole analysis of a design."""
+        return self.model()
+
     def parts(self) -> Sequence["CompiledProblem"]:
         """The innermost problems that this one is made of."""
         return [self]
@@ -88,4 +94,14 @@ def checked_coarser(given: object) -> Callable[[], object] | None:
     raise ProblemError(
         "`coarser` must be a function that makes the coarser problem, such as "
         f"lambda: problem(n // 2), not a {type(given).__name__}."
+    )
+
+
+def checked_finer(given: object) -> Callable[[], object] | None:
+    """The argument `finer`, if it is a function or None."""
+    if given is None or callable(given):
+        return given
+    raise ProblemError(
+        "`finer` must be a function that makes the finer problem, such as "
+        f"lambda: problem(2 * n), not a {type(given).__name__}."
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import TYPE_CHECKING, Any
 
+from pdeopt.core.checks.finer import Check
 from pdeopt.core.method import DEFAULT_TOL
 from pdeopt.linalg.layout import Array
 
@@ -68,6 +69,7 @@ class Result:
             rank's entries for a Pointwise. It is positive at an upper limit, negative at a lower.
         history: A record of each iteration.
         coarser: The Result on the next coarser mesh, if this call has solved that problem first.
+        check: What a finer analysis finds in the design, if the problem has a `finer`.
     """
 
     status: Status
@@ -85,6 +87,7 @@ class Result:
     multipliers: Any = field(repr=False)
     history: Sequence[Record] = field(repr=False)
     coarser: "Result | None" = field(default=None, repr=False)
+    check: Check | None = field(default=None, repr=False)
     # Set by `minimize`: this layer knows neither meshes nor pictures.
     _plotter: "Callable[[Result], Figure] | None" = field(default=None, repr=False, compare=False)
 

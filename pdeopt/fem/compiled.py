@@ -50,7 +50,7 @@ class CompiledForms(CompiledProblem):
         is_used: For each entry of x, whether a form or a boundary condition depends on it.
     """
 
-    settings = "bounds", "constraints", "petsc_options", "coarser"
+    settings = "bounds", "constraints", "petsc_options", "coarser", "finer"
     cases = 1
 
     def __init__(

@@ -25,12 +25,14 @@ class Constraint:
 
     Attributes:
         limit: The limit as it was given. Unless it is a number, the quantity has it subtracted.
+        unrelaxed: What a relaxed constraint stands for, and a check reads in its place.
     """
 
     quantity: "Integral | Pointwise"
     lower: float
     upper: float
     limit: Any = None
+    unrelaxed: "Constraint | None" = None
 
     def __bool__(self) -> NoReturn:
         """Refuse `a <= quantity <= b`, of which Python would keep only the second half."""
@@ -58,7 +60,7 @@ class _Comparable(ABC):
 
     def __eq__(self, limit: object) -> Constraint:  # type: ignore[override]
         quantity, value = self._against(_unwrapped(limit))
-        return Constraint(quantity, value, value)
+        return Constraint(quantity, value, value, limit)
 
     def __lt__(self, limit: Any) -> NoReturn:
         raise ProblemError("A strict inequality has no optimum on its limit. Use <= or >=.")

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
-from pdeopt.core.compiled import checked_coarser
+from pdeopt.core.compiled import checked_coarser, checked_finer
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.statement import Statement
 from pdeopt.fem.assembly import Compiler
@@ -61,6 +61,8 @@ class Problem(Statement[CompiledForms]):
         method: The name of the method that "auto" is to pick, if the problem needs a certain one.
         coarser: A function that makes the same problem on a coarser mesh, or gives None. `minimize`
             then solves that first, and starts from its design.
+        finer: A function that makes the same problem on a refined mesh or at a higher degree, or
+            gives None. `minimize` then ends with a check of its design by that analysis.
 
     Raises:
         ProblemError: If the input cannot be right.
@@ -84,9 +86,10 @@ class Problem(Statement[CompiledForms]):
         solid: Expression | None = None,
         method: str = "auto",
         coarser: "Callable[[], Problem | None] | None" = None,
+        finer: "Callable[[], Problem | None] | None" = None,
     ) -> None:
         self.state, self.control, self.bounds = state, control, bounds
-        self.coarser = checked_coarser(coarser)
+        self.coarser, self.finer = checked_coarser(coarser), checked_finer(finer)
         states, constraints = _as_list(state), tuple(_as_list(constraints))
         self.constraints, self.petsc_options = constraints, petsc_options or {}
         _check_unknowns(states, _as_list(control))

@@ -6,7 +6,7 @@ every second derivative sparse. An entry of u under a Dirichlet condition is a d
 zero: the Function takes its value from the condition, and the nodal blocks survive for multigrid.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import zip_longest
 
@@ -167,6 +167,24 @@ class FormSystem:
         """Assemble c at the point that the Functions hold."""
         with self._limits.finite():
             return sum((rows.finite_values() for rows in self.constraints), self.outputs.zeros())
+
+    def integral(self, form: ufl.Form) -> Callable[[], float]:
+        """Compile one more 0-form, which is to hold on the same shape as the problem's own."""
+        share = ScalarForm(forms.with_fixed_quadrature(self._deformed(form)), self._compiler)
+        return lambda: self.states.sum(share())
+
+    def nodal_values(self, pointwise: Pointwise) -> Callable[[], Array]:
+        """The same for a Pointwise, of which the function gives this rank's entries."""
+        nodes = _NodalValues(pointwise, self._compiler, self.shape)
+        share, total = VectorForm(nodes.values(), self._compiler), fem.Function(pointwise.space)
+
+        def values() -> Array:
+            nodes.measure()
+            total.x.array[:] = share()
+            sum_over_ranks(total)
+            return owned(total).copy()
+
+        return values
 
     def _finite_check(self) -> FiniteCheck:
         labels = [self.controls.label(n) for n in range(len(self.controls.given))]

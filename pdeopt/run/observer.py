@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from pdeopt.backend.ranks import failing_together
 from pdeopt.core.abilities.stages import set_stage
 from pdeopt.core.activity import activity
+from pdeopt.core.checks.finer import Check
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.core.method import Method
 from pdeopt.core.model import Model
@@ -165,6 +166,18 @@ class Run:
             if not self._finer:
                 self.note(f"The results are in {folder.path}.")
         return with_plotter(result, Plotter(fields, result.tol)), handover
+
+    def checked(self, result: Result, make: Callable[[], Check | None]) -> Result:
+        """Add a check to a finished run, whose results are safe even if it exhausts the memory."""
+        if not result.history or self._layout.any(self._is_signalled()) or not (check := make()):
+            return result
+        message = result.message if check.holds else f"{result.message} {check.message}"
+        result = replace(result, check=check, message=message)
+        if self._table:
+            self._table.check(check)
+        if self.folder:
+            self.folder.add_check(result)
+        return result
 
     def not_begun(self, coarser: Result, tol: float) -> Result:
         """The Result if a signal has ended the coarser run. This one writes no file."""

@@ -5,6 +5,7 @@ import time
 import warnings
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from pdeopt.driver.result import Result, Status
 from pdeopt.driver.state import RunState, Totals
 from pdeopt.io.folder.checkpoints import stored_method
 from pdeopt.io.folder.signals import deferred_signals
+from pdeopt.run.check.checking import closing_check
 from pdeopt.run.handover import Handover, take_over
 from pdeopt.run.last_stage import remembered_stage
 from pdeopt.run.observer import Run
@@ -64,12 +66,14 @@ def solve(
         method: As the user gives it.
         settings: The other options.
         least_tol: The tolerance, unless the settings or the method have a looser one.
-        estimates: Those of the run before on this problem. With them no coarser mesh is used.
+        estimates: Those of the run before on this problem. With them no coarser mesh is used,
+            and no check is made.
         finer: The run that this one is to give its start.
     """
     with deferred_signals(settings.output is not None) as is_signalled:
         source = compiled(problem)
         model = source.model()
+        given_start = model.start
         chosen, title = _chosen(method, source, model, settings)
         tol = _tolerance(settings.tol, least_tol, chosen, model)
         steps = (
@@ -108,6 +112,9 @@ def solve(
                     before=start.totals,
                 )
                 result, handover = run.finish(replace(result, coarser=start.coarser), design)
+            if source.finer and not finer and estimates is None:
+                check = partial(closing_check, source, model, design, given_start)
+                result = run.checked(result, check)
     return Outcome(result, WarmStart(design.multipliers, design.penalties), handover)
 
 

@@ -2,6 +2,7 @@
 
 from rich.console import Console
 
+from pdeopt.core.checks.finer import Check
 from pdeopt.driver.result import Record, Result
 
 _WIDTH = 13
@@ -41,6 +42,11 @@ class Table:
             f"Objective {result.objective:.8g} after {result.iterations} iterations and "
             f"{result.seconds:.1f} s: {', '.join(work)}."
         )
+
+    def check(self, check: Check) -> None:
+        """Print what a finer analysis has found."""
+        self._console.print(str(check).removesuffix(check.message), end="")
+        self._console.print(check.message, style="green" if check.holds else "bold red")
 
     def note(self, text: str) -> None:
         """Print a line."""

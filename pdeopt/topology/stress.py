@@ -1,5 +1,7 @@
 """A limit on the stress in the material, wherever there is any."""
 
+from dataclasses import replace
+
 import ufl
 from dolfinx import fem
 
@@ -52,7 +54,9 @@ def stress_limit(
     stiffness = simp(solid, _PENALTY, void=_VOID)
     excess = stress / limit - 1 - _root(_relaxation(solid) * (1 - stiffness) / stiffness)
     weight = (_FLOOR + (1 - _FLOOR) * stiffness) ** _WEIGHT
-    return Pointwise(1 + weight * excess, space, region=region, name=name) <= 1
+    relaxed = Pointwise(1 + weight * excess, space, region=region, name=name) <= 1
+    in_material = Pointwise(ufl.conditional(solid > 0.5, stress, 0.0), space, region=region)
+    return replace(relaxed, unrelaxed=in_material <= limit)
 
 
 def _relaxation(solid: Expression) -> Expression:

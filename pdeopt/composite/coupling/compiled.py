@@ -28,7 +28,7 @@ ARCHITECTURES = ("mdf", "idf")
 class CompiledCoupled(CompiledProblem):
     """What stands behind `Coupled`, whose arguments it takes."""
 
-    settings = "disciplines", "couplings", "architecture", "solver", "tolerance"
+    settings = "disciplines", "couplings", "architecture", "solver", "tolerance", "finer"
 
     def __init__(
         self,
@@ -49,6 +49,10 @@ class CompiledCoupled(CompiledProblem):
         idf = IdfWithUnits(self._network)
         return idf if self.architecture == "idf" else Mdf(idf, self.solver, self.tolerance)
 
+    def analysis_model(self) -> Model:
+        """The disciplines must agree, whatever the architecture. The last run stays on record."""
+        return Mdf(IdfWithUnits(self._new_network()), self.solver, self.tolerance)
+
     def sizes(self) -> dict[str, int]:
         """The numbers of states and of coupling variables in the last run."""
         network = self._network
@@ -59,6 +63,16 @@ class CompiledCoupled(CompiledProblem):
         sources = [coupling.source for coupling in self.couplings]
         values = [source.values for source in sources if isinstance(source, Parameters)]
         return values + [control for part in self.parts() for control in part.design()]
+
+    def hidden_designs(self) -> list[str]:
+        """The disciplines that have design variables which `design` lacks: the user's Models."""
+        parts = self._named_parts()
+        return [
+            each.name
+            for each in self._network.disciplines
+            if not isinstance(parts[each.name], CompiledForms)
+            and each.model.bounds.layout.any((each.design.numbers >= 0) & each.model.bounds.is_free)
+        ]
 
     def constraint_names(self) -> list[str]:
         """The disciplines' own, each after its discipline's name."""

@@ -1,9 +1,10 @@
 """`Coupled`: disciplines that are declared once, and solved in either architecture."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from pdeopt.composite.coupling.compiled import CompiledCoupled
 from pdeopt.composite.coupling.wiring import Coupling
+from pdeopt.core.compiled import checked_finer
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Model
 from pdeopt.core.statement import Statement
@@ -24,6 +25,7 @@ class Coupled(Statement[CompiledCoupled]):
             optimizer, as constraints.
         solver: For "mdf": "newton", "gauss-seidel" or "jacobi".
         tolerance: For "mdf": the relative change of the exchanged values at which it stops.
+        finer: As for a Problem, but it gives a Coupled. The disciplines' own are not used.
 
     Raises:
         ProblemError: If the input cannot be right.
@@ -37,6 +39,7 @@ class Coupled(Statement[CompiledCoupled]):
         architecture: str = "mdf",
         solver: str = "newton",
         tolerance: float = 1e-12,
+        finer: "Callable[[], Coupled | None] | None" = None,
     ) -> None:
         if not (isinstance(disciplines, Mapping) and disciplines):
             raise ProblemError("`disciplines` must give each its name: {'heat': problem, ...}.")
@@ -52,6 +55,7 @@ class Coupled(Statement[CompiledCoupled]):
             raise ProblemError("`couplings` must be a list of Coupling objects.")
         self.disciplines, self.couplings = dict(disciplines), tuple(couplings)
         self.architecture, self.solver, self.tolerance = architecture, solver, tolerance
+        self.finer = checked_finer(finer)
         super().__init__(
             CompiledCoupled(self.disciplines, self.couplings, architecture, solver, tolerance)
         )

@@ -1,7 +1,7 @@
 """Joins one compiled problem and a table of data to an Expectation."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -37,7 +37,7 @@ class CompiledScenarios(CompiledProblem):
         solution: The last run's control, and the state of each of those scenarios.
     """
 
-    settings = "problem", "weights", "coarser"
+    settings = "problem", "weights", "coarser", "finer"
 
     def __init__(
         self, problem: Problem, table: DataTable, weights: Array, across: MPI.Comm
@@ -92,13 +92,8 @@ class CompiledScenarios(CompiledProblem):
 
     def fields(self, multipliers: Sequence[Sequence[Any]]) -> SolutionFields:
         """Scenario 0, but with each constraint at its worst, and its multipliers summed."""
-        assert self.solution is not None
-        system, (x, states) = self.forms.system, self.solution
-        limits, values = self.forms.limits(), []
-        for number, u in zip(self.owned, states, strict=True):
-            self.table.load(number)
-            system.load(x, u)
-            values.append(system.constraint_values())
+        limits = self.forms.limits()
+        values = [self.forms.system.constraint_values() for _ in self.each_case()]
 
         def worst(candidates: Any) -> Array:
             excess = np.maximum(candidates - limits.upper, limits.lower - candidates)
@@ -131,6 +126,15 @@ class CompiledScenarios(CompiledProblem):
     def has_own_start(self) -> bool:
         """That of one scenario, which all share."""
         return self.forms.has_own_start()
+
+    def each_case(self) -> Iterator[int]:
+        """Put each of this rank's scenarios in the user's objects, and give its number."""
+        assert self.solution is not None
+        x, states = self.solution
+        for number, u in zip(self.owned, states, strict=True):
+            self.table.load(number)
+            self.forms.system.load(x, u)
+            yield number
 
     def select(self, number: int) -> None:
         """Put one scenario's data in the user's objects, with the last run's design and state."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pdeopt.composite.data import DataTable, Datum
 from pdeopt.composite.scenarios.compiled import CompiledScenarios
-from pdeopt.core.compiled import checked_coarser
+from pdeopt.core.compiled import checked_coarser, checked_finer
 from pdeopt.core.errors import ProblemError, together
 from pdeopt.core.statement import Statement, compiled
 from pdeopt.fem.problem import Problem
@@ -30,6 +30,7 @@ class Scenarios(Statement[CompiledScenarios]):
         weights: One for each scenario. The default gives the mean.
         comm: The ranks to spread the scenarios over, if each has the whole mesh, on COMM_SELF.
         coarser: As for a Problem, but it gives Scenarios. The problem's own is not used.
+        finer: Likewise.
 
     Raises:
         ProblemError: If the input cannot be right.
@@ -43,11 +44,12 @@ class Scenarios(Statement[CompiledScenarios]):
         *,
         comm: MPI.Comm | None = None,
         coarser: "Callable[[], Scenarios | None] | None" = None,
+        finer: "Callable[[], Scenarios | None] | None" = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise ProblemError(f"Scenarios takes a Problem, not a {type(problem).__name__}.")
         self.problem, forms = problem, compiled(problem)
-        self.coarser = checked_coarser(coarser)
+        self.coarser, self.finer = checked_coarser(coarser), checked_finer(finer)
         across = _ranks_to_spread_over(forms.comm, comm)
         table = together(across, lambda: DataTable(forms, data, "scenario"))
         self.weights = together(across, lambda: _weights(weights, len(table)))

@@ -34,7 +34,7 @@ from pdeopt.io.files import (
     SUMMARY,
 )
 from pdeopt.io.folder.archive import write_archive
-from pdeopt.io.folder.summary import parameters_of, write_summary
+from pdeopt.io.folder.summary import parameters_of, write_check, write_summary
 from pdeopt.io.report.page import write_report
 
 _ALWAYS = HISTORY, REPORT, SUMMARY
@@ -181,6 +181,12 @@ class RunFolder:
                 write_figures([*designs, *(path.name for path in written)])
             if REPORT in always:
                 on_root(self._comm, lambda: write_report(self.path))
+
+    def add_check(self, result: Result) -> None:
+        """Add the result's check to the figures and the report that have been written."""
+        with self.writing("the check"):
+            on_root(self._comm, lambda: write_check(self.path, result))
+            on_root(self._comm, lambda: write_report(self.path))
 
     def _write_fields(self, fields: SolutionFields, pictures: _Pictures) -> list[Path]:
         """Gives the files that were written."""

@@ -17,6 +17,7 @@ import numpy as np
 from dolfinx import fem
 
 from pdeopt.backend.stack import stack_versions
+from pdeopt.core.checks.finer import as_json
 from pdeopt.driver.result import Result
 from pdeopt.io.files import HISTORY, SUMMARY, SUMMARY_VERSION
 from pdeopt.io.whole_file import replace_text
@@ -42,6 +43,14 @@ def write_summary(folder: Path, result: Result, facts: Mapping[str, Any]) -> Non
         "versions": _versions(),
     }
     _write_history(folder / HISTORY, map(asdict, result.history))
+    replace_text(folder / SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+
+def write_check(folder: Path, result: Result) -> None:
+    """Add the result's check to result.json, with what it adds to the message. From one rank."""
+    assert result.check is not None
+    summary = json.loads((folder / SUMMARY).read_bytes())
+    summary |= {"message": result.message, "check": as_json(result.check)}
     replace_text(folder / SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
 

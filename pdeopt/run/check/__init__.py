@@ -1,0 +1,1 @@
+"""The check of a design by a finer analysis."""
