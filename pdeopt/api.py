@@ -26,6 +26,7 @@ from pdeopt.methods.rsnk import Rsnk
 from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
 from pdeopt.run.check.checking import check
+from pdeopt.run.loading import load
 from pdeopt.solve import minimize
 from pdeopt.stages import continuation
 
@@ -60,6 +61,7 @@ __all__ = [
     "continuation",
     "exp",
     "from_scipy",
+    "load",
     "log",
     "make_part",
     "minimize",

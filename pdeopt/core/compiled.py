@@ -70,6 +70,10 @@ class CompiledProblem(ABC):
         """A Model like that, whose state alone makes a whole analysis of a design."""
         return self.model()
 
+    def as_analysis(self, model: Model, x: Array, u: Array) -> tuple[Model, Array, Array]:
+        """A point of its Model, as one of a Model whose state alone makes a whole analysis."""
+        return model, x, u
+
     def parts(self) -> Sequence["CompiledProblem"]:
         """The innermost problems that this one is made of."""
         return [self]

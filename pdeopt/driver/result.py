@@ -102,7 +102,7 @@ class Result:
         Not collective: any rank may call it alone, and gets the same figure.
         """
         if self._plotter is None:
-            raise TypeError("Only a Result that `minimize` gave can be plotted.")
+            raise TypeError("Only a Result that `minimize` or `load` gave can be plotted.")
         return self._plotter(self)
 
 

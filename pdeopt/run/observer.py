@@ -29,6 +29,7 @@ from pdeopt.io.files import COARSER
 from pdeopt.io.folder.designs import read_design
 from pdeopt.io.folder.journal import Journal
 from pdeopt.io.folder.run_folder import RunFolder, locked
+from pdeopt.io.folder.solutions import described_solution
 from pdeopt.io.report.plotter import Plotter
 from pdeopt.linalg.layout import Array
 from pdeopt.run.handover import Handover, handed_over, take_over
@@ -161,7 +162,10 @@ class Run:
             handover = handed_over(self._problem, model, design)
         if self._output:
             folder, journal = self._output
-            folder.write(result, facts, fields, self._problem.design(), handover)
+            stored = described_solution(self._problem, model, design) if result.history else {}
+            folder.write(
+                result, facts, fields, self._problem.design(), stored | dict(handover or {})
+            )
             journal.frame(result.iterations, fields)
             if not self._finer:
                 self.note(f"The results are in {folder.path}.")

@@ -21,6 +21,7 @@ from pdeopt.core.statement import compiled
 from pdeopt.fem.compiled import CompiledForms
 from pdeopt.fem.problem import Problem
 from pdeopt.fem.solution import SolutionFields
+from pdeopt.linalg.layout import Array
 
 ARCHITECTURES = ("mdf", "idf")
 
@@ -52,6 +53,13 @@ class CompiledCoupled(CompiledProblem):
     def analysis_model(self) -> Model:
         """The disciplines must agree, whatever the architecture. The last run stays on record."""
         return Mdf(IdfWithUnits(self._new_network()), self.solver, self.tolerance)
+
+    def as_analysis(self, model: Model, x: Array, u: Array) -> tuple[Model, Array, Array]:
+        """IDF's coupling variables join the state."""
+        if not isinstance(model, IdfWithUnits):
+            return model, x, u
+        design, couplings = model.split(x)
+        return Mdf(model, self.solver, self.tolerance), design, np.concatenate([u, couplings])
 
     def sizes(self) -> dict[str, int]:
         """The numbers of states and of coupling variables in the last run."""

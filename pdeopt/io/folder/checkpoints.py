@@ -1,6 +1,5 @@
 """A run's last two snapshots on disk, in an order that no number of ranks changes."""
 
-import hashlib
 import warnings
 from contextlib import ExitStack, suppress
 from functools import cached_property
@@ -12,17 +11,14 @@ from mpi4py import MPI
 import numpy as np
 
 from pdeopt.core.abilities.stages import set_stage, stage_of
-from pdeopt.core.abilities.state import Structure
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
 from pdeopt.core.method import Method
 from pdeopt.core.model import Model
 from pdeopt.core.records import Snapshot
-from pdeopt.core.tags import BITS
 from pdeopt.io.files import CHECKPOINTS
 from pdeopt.io.folder.archive import DamagedError, read_archive, write_archive
+from pdeopt.io.folder.order import Order, orders_of
 from pdeopt.io.folder.stored_names import from_stored, to_stored
-from pdeopt.linalg.collect import collected
-from pdeopt.linalg.layout import Array, Layout
 
 _JITTER = 1e-4
 _SAME = 1e-8
@@ -107,10 +103,8 @@ class Checkpoints:
         )
 
     @cached_property
-    def _orders(self) -> dict[str, "_Order"]:
-        structure = Structure.required_of(self._model)
-        tags = zip("xuc", structure.tags(0), structure.tags(1), strict=True)
-        return {kind: _Order(Layout(self._comm, len(a)), a, b) for kind, a, b in tags}
+    def _orders(self) -> dict[str, Order]:
+        return orders_of(self._model)
 
     def _layout(self) -> dict[str, tuple[int, str]]:
         names = "the control", "the state", "the vector of constraints"
@@ -148,7 +142,7 @@ class Checkpoints:
                 f"A checkpoint cannot hold `{name}`: its last axis is not as long as its type says."
             )
         edges = np.cumsum([order.layout.owned for order in orders[:-1]], dtype=int)
-        parts = map(_Order.whole, orders, np.split(value, edges, axis=-1))
+        parts = map(Order.whole, orders, np.split(value, edges, axis=-1))
         return np.concatenate(list(parts), axis=-1)
 
     def _mine(self, name: str, value: Any) -> Any:
@@ -158,31 +152,3 @@ class Checkpoints:
         edges = np.cumsum([order.layout.size for order in orders[:-1]], dtype=int)
         parts = zip(orders, np.split(value, edges, axis=-1), strict=True)
         return np.concatenate([part[..., order.places] for order, part in parts], axis=-1)
-
-
-class _Order:
-    """The entries of one kind of vector, sorted by their two tags. Collective.
-
-    Attributes:
-        places: Where this rank's entries come in that order.
-        shares: A number between 0 and 1 for each of them.
-        digest: Changes with the set of tags.
-    """
-
-    def __init__(self, layout: Layout, first: Array, second: Array) -> None:
-        self.layout, self.shares, comm = layout, first / 2**BITS % 1, layout.comm
-        tags = collected(comm, np.array([first, second]), axis=1)
-        self._sorting = np.lexsort(tags)
-        places = np.split(np.argsort(self._sorting), layout.offsets[1:-1])
-        self.places = comm.scatter(places)
-        self.digest = comm.bcast(hashlib.sha256(tags[:, self._sorting].tobytes()).hexdigest())
-
-    def whole(self, rows: Array) -> Array:
-        """On rank 0, the sorted entries of all ranks. A method may have no use for a kind."""
-        gathered = collected(self.layout.comm, rows, axis=-1)
-        return gathered[..., self._sorting] if gathered.shape[-1] else gathered
-
-    def sums(self, values: Array) -> list[float]:
-        """A weighted size that feels the signs too, and the number of infinite entries."""
-        sizes = (1 + self.shares) * np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0))
-        return [self.layout.sum(sizes * (1 + (values > 0))), self.layout.sum(np.isinf(values))]

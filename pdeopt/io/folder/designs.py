@@ -21,12 +21,14 @@ from pdeopt.backend.fenicsx.meshes import (
     owned_cells,
 )
 from pdeopt.backend.fenicsx.search import nearest_cells, relative_distances
-from pdeopt.backend.fenicsx.spaces import cell_nodes, leaves
+from pdeopt.backend.fenicsx.spaces import block_size, cell_nodes, leaves
 from pdeopt.core.errors import ProblemError, on_root, together
 from pdeopt.io.files import DESIGN
 from pdeopt.io.folder.archive import DamagedError, read_archive
 from pdeopt.linalg.collect import collected
 from pdeopt.linalg.layout import Array
+
+SOLUTION = "solution."  # In the file, the names of the vectors that serve on the same mesh alone.
 
 _GUESSES = 4  # The cells with the nearest midpoints, which are tried before a full search.
 _INSIDE = 1e-10  # A point is in a cell if it is within this share of the cell's size.
@@ -50,9 +52,10 @@ def read_design(folder: Path, comm: MPI.Comm) -> dict[str, Any]:
                 f"`start_from` must be the folder of a run. {folder} has no {DESIGN}."
             )
         try:
-            return read_archive(folder / DESIGN)
+            stored = read_archive(folder / DESIGN)
         except DamagedError as error:
             raise ProblemError(f"{error}.") from None
+        return {"parts": 0} | {k: v for k, v in stored.items() if not k.startswith(SOLUTION)}
 
     return on_root(comm, read)
 
@@ -88,6 +91,7 @@ def within(stored: Mapping[str, Any], prefix: str) -> dict[str, Any]:
 
 def _described(function: fem.Function) -> dict[str, Any]:
     """On rank 0 of its mesh: each cell's nodes, and the values at the nodes of a DG element."""
+    function = _with_values_everywhere(function)
     domain, degree = function.function_space.mesh, function.ufl_element().embedded_superdegree
     cells = owned_cells(domain)
     points = basix.ufl.element("DG", domain.basix_cell(), degree).basix_element.points
@@ -98,6 +102,17 @@ def _described(function: fem.Function) -> dict[str, Any]:
     element = coordinate_element(domain)
     kind = domain.basix_cell().name, element.degree, element.lagrange_variant.name
     return {"geometry": kind, "degree": degree, "nodes": nodes, "values": values}
+
+
+def _with_values_everywhere(function: fem.Function) -> fem.Function:
+    """A quadrature element has none between its points, so each cell's mean stands in."""
+    space = function.function_space
+    if not space.ufl_element().is_quadrature:
+        return function
+    means = fem.Function(fem.functionspace(space.mesh, ("DG", 0, function.ufl_shape)))
+    values = function.x.array.reshape(-1, block_size(space))[cell_nodes(space)].mean(axis=1)
+    means.x.array.reshape(-1, block_size(space))[cell_nodes(means.function_space)[:, 0]] = values
+    return means
 
 
 def _fitted(part: Any, stored: dict[str, Any], source: str) -> Array:

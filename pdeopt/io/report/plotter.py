@@ -1,6 +1,7 @@
 """What `Result.plot` keeps of a run, and the figure that it makes."""
 
 import io
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -26,8 +27,10 @@ class Plotter:
     Every rank has all of them, so that `if rank == 0: result.plot()` cannot hang.
     """
 
-    def __init__(self, fields: SolutionFields | None, tol: float) -> None:
-        self._tol = float(tol)
+    def __init__(
+        self, fields: SolutionFields | None, tol: float, drawn: Sequence[bytes] = ()
+    ) -> None:
+        self._tol, self._drawn = float(tol), drawn  # The PNGs that a folder has of the design.
         self._designs: dict[str, list[Grid]] = {}
         self._too_large: list[str] = []
         if fields is None:
@@ -41,7 +44,8 @@ class Plotter:
         """The convergence, above a picture of each control that is a field."""
         from matplotlib import pyplot  # Late: it is slow to load, and chooses a backend.
 
-        images = [pyplot.imread(io.BytesIO(png)) for png in draw_grids(self._designs)]
+        pngs = self._drawn or draw_grids(self._designs)
+        images = [pyplot.imread(io.BytesIO(png)) for png in pngs]
         columns = min(len(images), 2)
         rows = [images[first : first + 2] for first in range(0, len(images), 2)]
         slopes = [max(image.shape[0] / image.shape[1] for image in row) for row in rows]
