@@ -41,7 +41,7 @@ CLASSES: dict[str, dict[str, Callable[[], Any]]] = {
     },
     "A volume": {"`topology`": partial(topology.problem, nx=60)},
     "A layout with a limit in each cell": {
-        "`stress_topology`": partial(stress_topology.problem, n=40)
+        "`stress_topology`": partial(stress_topology.problem, n=40, check=False)
     },
     "One limit on the state": {"semilinear control": partial(_with_limited_state, 64)},
     "A limit in each cell": {

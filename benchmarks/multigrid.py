@@ -31,7 +31,7 @@ class Step:
 def main() -> None:
     """Both go on from one coarse layout, since the contrast decides the iterations."""
     warnings.simplefilter("ignore", po.ConvergenceWarning)
-    coarse = stress_topology.problem("solid", COARSE)
+    coarse = stress_topology.problem("solid", COARSE, check=False)
     po.minimize(coarse, "mma", max_iterations=150, output=LAYOUT, overwrite=True, verbose=False)
     rows = (
         [
@@ -51,7 +51,7 @@ def main() -> None:
 
 def mean_step(n: int, options: dict[str, object]) -> Step:
     """The iterations and the setups are those for the displacement and its adjoint."""
-    problem = stress_topology.problem("solid", n)
+    problem = stress_topology.problem("solid", n, check=False)
     problem.petsc_options = [stress_topology.SOLVERS["solid"][0], options]
     unknowns, solve, set_up = len(problem.state[1].x.array), Ksp.solve, Ksp.set_up
     method, work, readings = po.Mma(newton=False), [0, 0], []

@@ -12,7 +12,7 @@ HALF_SIDE, PRESSURE, START = 0.16, 0.4e6, 5e-3
 YOUNG, POISSON, DENSITY, YIELD = 73.1e9, 0.33, 2780.0, 326e6
 
 
-def problem(n: int = 20, smoothing: float = 0.03) -> po.Problem:
+def problem(n: int = 20, smoothing: float = 0.03, check: bool = False) -> po.Problem:
     """Size a quarter of a square Reissner-Mindlin plate, clamped along x = 0 and y = 0.
 
     The objective is the quarter's mass in kg, plus a penalty on the slope of the thickness.
@@ -21,6 +21,7 @@ def problem(n: int = 20, smoothing: float = 0.03) -> po.Problem:
         n: Cells along each side of the quarter.
         smoothing: The penalty's length scale, in m. With 0 the objective is the mass alone, and
             has many local minima, with ribs as narrow as the cells.
+        check: Whether to end with an analysis on cells of half the size.
     """
     if not isinstance(n, int | np.integer) or n < 2:
         raise po.ProblemError(f"n must be an integer of at least 2, such as 20; got {n!r}.")
@@ -69,6 +70,8 @@ def problem(n: int = 20, smoothing: float = 0.03) -> po.Problem:
         objective=DENSITY * thickness * ufl.dx + weight * squared_slope,
         bounds=(1e-3, 20e-3),
         constraints=[po.Pointwise(von_mises, cells, name="von Mises stress") <= YIELD],
+        # The same jumps count twice on half the spacing, which the smaller length makes up for.
+        finer=(lambda: problem(2 * n, smoothing / np.sqrt(2))) if check else None,
     )
 
 

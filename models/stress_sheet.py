@@ -9,11 +9,12 @@ from dolfinx import fem, mesh
 import pdeopt as po
 
 
-def problem(nx: int = 64) -> po.Problem:
+def problem(nx: int = 64, check: bool = False) -> po.Problem:
     """Size the sheet [0, 2] x [0, 1], clamped on the left and pulled down on the right.
 
     Args:
         nx: Cells along the sheet. There are half as many across it.
+        check: Whether to end with an analysis on cells of half the size.
     """
     if not isinstance(nx, int | np.integer) or nx <= 0 or nx % 2:
         raise po.ProblemError(f"nx must be a positive even integer, such as 64; got {nx!r}.")
@@ -46,4 +47,5 @@ def problem(nx: int = 64) -> po.Problem:
         constraints=[
             po.Pointwise(von_mises_squared, cells, name="squared von Mises stress") <= 1.0
         ],
+        finer=(lambda: problem(2 * nx)) if check else None,
     )

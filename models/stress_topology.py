@@ -20,6 +20,7 @@ YOUNG, POISSON, FORCE = 70e3, 0.25, 2.0  # The force is per unit of depth.
 SINGULARITY = 0.455  # Beside a corner of 270°, the stress grows as this power of 1 / distance.
 COARSEST = {"plane": 70, "solid": 50}  # Coarser meshes than these lose members.
 FORESEEN = {"plane": 280, "solid": 100}  # A coarser mesh foresees the corner's stress on this one.
+MOST_CHECKED = 100_000  # Cells. A check of more could need more memory than the machine has.
 SOLVERS = {  # For the filter, and for the displacement.
     "plane": None,
     "solid": [{"ksp_type": "cg", "pc_type": "jacobi"}, {"ksp_type": "cg", "pc_type": "mg"}],
@@ -27,7 +28,11 @@ SOLVERS = {  # For the filter, and for the displacement.
 
 
 def problem(
-    case: str = "plane", n: int = 100, limit: float = 100.0, radius: float = 0.035
+    case: str = "plane",
+    n: int = 100,
+    limit: float = 100.0,
+    radius: float = 0.035,
+    check: bool = True,
 ) -> po.Problem:
     """Minimise the volume fraction. See docs/stress-topology.md.
 
@@ -36,12 +41,18 @@ def problem(
         n: Cells along the unit side.
         limit: That of the von Mises stress.
         radius: That of the filter.
+        check: Whether to end with an analysis on cells of half the size, if those are at most
+            100,000.
     """
     if case not in SOLVERS:
         raise po.ProblemError(f"case must be one of {', '.join(SOLVERS)}, not {case!r}.")
     require_counts(10, n=n)
     require_positive(limit=limit, radius=radius)
-    return _problem(case, n, limit, radius, finest=n)
+    bracket = _problem(case, n, limit, radius, finest=n)
+    finer_cells = (2 - ARM) * ARM * (2 * n) ** 2 * (DEPTH * 2 * n if case == "solid" else 1)
+    if check and finer_cells <= MOST_CHECKED:
+        bracket.finer = lambda: _problem(case, 2 * n, limit, radius, finest=2 * n)
+    return bracket
 
 
 def _problem(case: str, n: int, limit: float, radius: float, finest: int) -> po.Problem:

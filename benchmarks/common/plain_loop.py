@@ -86,4 +86,4 @@ def plain_bracket(case: str, n: int) -> tuple[po.Problem, fem.Constant]:
         return heaviside(filtered, sharpnesses[0])
 
     with patch.multiple(stress_topology, heaviside=projected, stress_limit=published_limit):
-        return stress_topology.problem(case, n), sharpnesses[0]
+        return stress_topology.problem(case, n, check=False), sharpnesses[0]

@@ -3,7 +3,9 @@
 Assembly does not communicate. Gathers join the local results, and apply the boundary conditions.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +21,21 @@ from pdeopt.fem.cell_matrices import ScaledCells
 from pdeopt.fem.changes import ChangeDetector, inputs_of
 from pdeopt.linalg.layout import Array
 from pdeopt.linalg.stopwatch import timed
+
+_is_deferred = ContextVar("is_deferred", default=False)
+
+
+@contextmanager
+def matrices_on_demand() -> Iterator[None]:
+    """Let the 2-forms that are made meanwhile be compiled at their first use.
+
+    A problem that is only analysed uses few of them, and its second derivatives cost the most.
+    """
+    token = _is_deferred.set(True)
+    try:
+        yield
+    finally:
+        _is_deferred.reset(token)
 
 
 @dataclass(frozen=True)
@@ -88,9 +105,8 @@ class MatrixForm:
     def __init__(
         self, form: ufl.Form, compiler: Compiler, varying: Collection[fem.Function] = ()
     ) -> None:
-        self.form = form
-        spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        self._matrix = LocalMatrix(compiler(form), spaces)
+        self.form, self._compiler = form, compiler
+        self._matrix = None if _is_deferred.get() else self._compiled()
         self._scaled = ScaledCells.of(form, varying, compiler) if varying else None
         self._inputs = ChangeDetector(inputs_of(form))
         self._block: scipy.sparse.csr_array | None = None
@@ -98,6 +114,7 @@ class MatrixForm:
     @timed("assembly")
     def __call__(self) -> scipy.sparse.csr_array:
         """Assemble, unless nothing has changed."""
+        self._matrix = self._matrix or self._compiled()
         block, self._block = self._block, None  # An interrupt must not leave a stale one.
         if self._inputs.changed() or block is None:
             block = self._scaled.assemble() if self._scaled else None
@@ -117,3 +134,7 @@ class MatrixForm:
         return scipy.sparse.csr_array(
             (np.zeros(block.nnz), block.indices, block.indptr), block.shape
         )
+
+    def _compiled(self) -> LocalMatrix:
+        spaces = [argument.ufl_function_space() for argument in self.form.arguments()]
+        return LocalMatrix(self._compiler(self.form), spaces)

@@ -258,7 +258,7 @@ def test_a_stage_begins_with_the_multipliers_of_the_one_before(n):
 
 
 def test_auto_picks_it_for_a_density_with_many_limits_and_states_its_tolerance():
-    result = unfinished(stress_topology.problem(n=10), max_iterations=1)
+    result = unfinished(stress_topology.problem(n=10, check=False), max_iterations=1)
     assert (result.method, result.tol) == ("mma", 0.05)
     assert "tol = 0.05" in result.message
     assert unfinished(heated(4, limit=0.9), max_iterations=1).method == "homotopy"
@@ -268,8 +268,12 @@ def test_auto_picks_it_for_a_density_with_many_limits_and_states_its_tolerance()
 @SLOW
 def test_auto_goes_on_with_a_checkpoint_of_homotopy(tmp_path):
     folder = COMM.bcast(tmp_path)
-    unfinished(stress_topology.problem(n=10), "homotopy", max_iterations=1, output=folder)
-    result = unfinished(stress_topology.problem(n=10), max_iterations=2, output=folder, resume=True)
+    unfinished(
+        stress_topology.problem(n=10, check=False), "homotopy", max_iterations=1, output=folder
+    )
+    result = unfinished(
+        stress_topology.problem(n=10, check=False), max_iterations=2, output=folder, resume=True
+    )
     assert (result.method, result.iterations, result.tol) == ("homotopy", 2, 1e-6)
 
 

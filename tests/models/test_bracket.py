@@ -40,6 +40,14 @@ def test_quadratic_elements_find_it_within_its_limit(optimum):
     assert 0.99 * LIMIT < largest_stress(optimum[1]) <= 1.03 * LIMIT
 
 
+def test_its_check_finds_the_peak_in_the_fillet_that_an_independent_analysis_does(optimum):
+    result, thickness = optimum
+    (stress,) = result.check.constraints
+    assert stress.checked == pytest.approx(largest_stress(thickness, at_corners=True), rel=1e-3)
+    assert np.hypot(*np.subtract(stress.where, 0.1)) == pytest.approx(0.02, rel=1e-2)
+    assert "exploits its mesh" in result.message
+
+
 def test_the_objective_is_the_mass_of_that_thickness(optimum):
     result, thickness = optimum
     assert mass(thickness) == pytest.approx(result.objective, rel=1e-9)

@@ -101,3 +101,11 @@ def test_the_mass_settles_under_refinement():
 def test_bad_parameters_are_named(bad):
     with pytest.raises(po.ProblemError, match=f"^{next(iter(bad))} must"):
         pressure_plate.problem(**bad)
+
+
+def test_its_check_gives_the_same_design_the_same_penalty():
+    problem = pressure_plate.problem(4, check=True)
+    problem.control.interpolate(lambda x: 5e-3 + 0.05 * x[0] * (x[1] > 0.08))
+    objective = po.check(problem, problem.finer).objective
+    assert objective.checked == pytest.approx(objective.seen, rel=1e-12)
+    assert objective.seen > 1.1 * pressure_plate.mass(problem.control)

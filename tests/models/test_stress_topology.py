@@ -57,7 +57,7 @@ def test_a_bad_parameter_is_named(given):
     ],
 )
 def test_the_default_run_meets_the_published_constraint(case, n, volume):
-    problem = stress_topology.problem(case, n)
+    problem = stress_topology.problem(case, n, check=False)
     result = po.minimize(problem, verbose=False)
     density, constraint = analysed(problem)
     assert result.converged

@@ -15,6 +15,7 @@ from pdeopt.core.model import Model
 from pdeopt.core.point import Point
 from pdeopt.core.statement import Statement, compiled
 from pdeopt.driver.convergence import Design
+from pdeopt.fem.assembly import matrices_on_demand
 from pdeopt.linalg.layout import Array
 from pdeopt.run.check.analysis import analysed, solved
 from pdeopt.run.check.carrying import carry_design, carry_states, require_alike
@@ -72,7 +73,7 @@ def closing_check(
         return None
     try:
         with failing_together(problem.comm, lambda: None):
-            if (given := together(problem.comm, problem.finer)) is None:
+            if (given := _made(problem, problem.finer)) is None:
                 return None
             return _check(problem, Point(model, design.x, design.u), _finer(problem, given), start)
     except Exception as error:
@@ -85,9 +86,14 @@ def closing_check(
         model.keep(design.x, design.u)
 
 
+def _made(problem: CompiledProblem, make: Callable[[], object]) -> object:
+    with matrices_on_demand():
+        return together(problem.comm, make)
+
+
 def _finer(problem: CompiledProblem, given: object) -> CompiledProblem:
     if callable(given) and not isinstance(given, Statement):
-        given = together(problem.comm, given)
+        given = _made(problem, given)
     if not (isinstance(given, Statement) and type(compiled(given)) is type(problem)):
         raise ProblemError(
             "`finer` must give a problem of the same class as the one that is checked, "

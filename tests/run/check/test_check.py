@@ -5,7 +5,9 @@ q x (1 - x) / 2 has the peak q / 8. An odd number n of cells misses it, and sees
 """
 
 import json
+import re
 import weakref
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,6 +19,7 @@ from problems import COMM, function, on_boundary, solve
 import pdeopt as po
 from pdeopt.core.abilities.stages import set_stage, stage_of
 from pdeopt.core.statement import compiled
+from pdeopt.fem import assembly
 from pdeopt.run.check.carrying import carry_design
 
 pytestmark = [pytest.mark.parallel, pytest.mark.usefixtures("without_pictures")]
@@ -237,6 +240,26 @@ def test_the_results_are_on_disk_before_the_check_and_its_problem_is_freed(share
 def test_another_problem_is_refused(finer, complaint):
     with pytest.raises(po.ProblemError, match=complaint):
         po.check(string(3), finer)
+
+
+def test_the_finer_problem_compiles_no_matrix_that_it_does_not_use(monkeypatch):
+    problem, ranks, compile_form = string(3), [], assembly.compiled
+
+    def counted(form, maps):
+        ranks.append(len(form.arguments()))
+        return compile_form(form, maps)
+
+    monkeypatch.setattr(assembly, "compiled", counted)
+    po.check(problem, lambda: string(6))
+    assert ranks.count(2) == 1  # The state's Jacobian.
+
+
+def test_the_manuals_examples():
+    names = {}
+    page = (Path(__file__).parents[3] / "docs/checking.md").read_text()
+    for script in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(script, names)
+    assert str(names["result"].check) in page
 
 
 def test_bad_arguments_are_refused():
