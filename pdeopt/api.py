@@ -14,7 +14,7 @@ from pdeopt.driver.result import Result, Status
 from pdeopt.fem.functionals import Integral, Pointwise, exp, log
 from pdeopt.fem.marked import make_part
 from pdeopt.fem.problem import Problem
-from pdeopt.io.fields.stl import write_stl
+from pdeopt.io.export.write import write_mesh, write_stl
 from pdeopt.io.mesh.read import read_mesh
 from pdeopt.methods.auglag import AugLag
 from pdeopt.methods.homotopy import Homotopy
@@ -68,5 +68,6 @@ __all__ = [
     "read_mesh",
     "taylor_test",
     "topology",
+    "write_mesh",
     "write_stl",
 ]

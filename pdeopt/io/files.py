@@ -17,7 +17,10 @@ RESULT_FILES = re.compile(
     r"(result\.json|history\.csv|report\.html|design\.npz)(\.tmp)?|solid\.(stl|png)"
     r"|fields(_\d+)?\.(pvtu|\d+\.vtu)|(design(_\d+)?|(constraint|multiplier)_\d+)\.png"
 )
-"""Every name that the end of a run may write."""
+"""Every name that the end of a run may write, but for those below."""
+
+EXPORT_FILES = re.compile(r"(part(_\d+)?|solid)\.(msh|stl|svg|dxf)")
+"""The design for other programs. Users give their own files such names, so they betray no run."""
 
 PICTURE_FILES = re.compile(r"(design|solid|constraint|multiplier)(?:_[0-9]+)?\.png")
 """The pictures that the report shows. The group is the picture's kind."""

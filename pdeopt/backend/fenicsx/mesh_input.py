@@ -19,10 +19,18 @@ type _Array = NDArray[np.floating[Any]]
 type _Entities = NDArray[np.int32]
 
 INDEX_LIMIT = 2**31  # DOLFINx indexes each rank's arrays with 32 bits.
+# Gmsh's order of the one cell for which DOLFINx does not know it.
+_CUBIC_HEXAHEDRON = [
+    0, 1, 3, 2, 4, 5, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 19, 18, 22, 23, 20, 21, 24, 25,
+    26, 27, 28, 29, 31, 30, 32, 35, 33, 34, 36, 37, 39, 38, 40, 43, 41, 42, 44, 45, 47, 46, 49, 48,
+    50, 51, 52, 53, 55, 54, 56, 57, 59, 58, 60, 61, 63, 62,
+]  # fmt: skip
 
 
 def gmsh_order(shape: str, node_count: int) -> Sequence[int]:
     """For each node of a cell in DOLFINx's order, its place in Gmsh's."""
+    if node_count == len(_CUBIC_HEXAHEDRON):
+        return _CUBIC_HEXAHEDRON
     return cell_perm_gmsh(dolfinx.mesh.to_type(shape), node_count)
 
 

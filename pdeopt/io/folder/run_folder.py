@@ -22,18 +22,19 @@ from pdeopt.driver.result import Result
 from pdeopt.fem.solution import SolutionFields
 from pdeopt.io.fields.pictures import SCRATCH_PREFIX, Solid, draw
 from pdeopt.io.fields.series import SERIES_FILES
-from pdeopt.io.fields.stl import write_stl
 from pdeopt.io.fields.vtk import field_files, write_fields
 from pdeopt.io.files import (
     CHECKPOINT_FILES,
     COARSER,
     DESIGN,
+    EXPORT_FILES,
     HISTORY,
     REPORT,
     RESULT_FILES,
     SUMMARY,
 )
 from pdeopt.io.folder.archive import write_archive
+from pdeopt.io.folder.exports import planned_exports, write_exports
 from pdeopt.io.folder.summary import parameters_of, write_check, write_summary
 from pdeopt.io.report.page import write_report
 
@@ -158,8 +159,6 @@ class RunFolder:
         planned = [*designs, *pictures]
         if fields is not None:
             planned += field_files(fields.everything)
-            if fields.solid is not None and fields.solid.function_space.mesh.topology.dim == 3:
-                planned.append("solid.stl")
         facts = {**facts, "parameters": parameters_of(result, design, self._comm)}
 
         def write_figures(files: list[str]) -> None:
@@ -170,13 +169,14 @@ class RunFolder:
         self.claim()
         with self.writing("the results"):
             on_root(self._comm, self._remove_results)
-            write_figures(planned)
+            exports = planned_exports(self.path, fields, self._comm)
+            write_figures([*planned, *exports])
             if handover:
                 on_root(self._comm, lambda: write_archive(self.path / DESIGN, handover))
             if fields is not None:
                 with fields.deformed():
                     is_replicated = fields.comm.size < self._comm.size
-                    write = partial(self._write_fields, fields, pictures)
+                    write = partial(self._write_fields, fields, pictures, exports)
                     written = on_root(self._comm, write) if is_replicated else write()
                 write_figures([*designs, *(path.name for path in written)])
             if REPORT in always:
@@ -188,28 +188,17 @@ class RunFolder:
             on_root(self._comm, lambda: write_check(self.path, result))
             on_root(self._comm, lambda: write_report(self.path))
 
-    def _write_fields(self, fields: SolutionFields, pictures: _Pictures) -> list[Path]:
+    def _write_fields(
+        self, fields: SolutionFields, pictures: _Pictures, exports: Mapping[str, Any]
+    ) -> list[Path]:
         """Gives the files that were written."""
-        written = write_fields(self.path, fields.everything)
+        written = write_fields(self.path, fields.everything) + write_exports(self.path, exports)
         wanted = {self.path / name: named for name, named in pictures.items()}
-        if fields.solid is not None:
+        if fields.solid is not None and fields.solid.function_space.mesh.topology.dim == 3:
             title, _ = wanted.pop(path := self.path / "solid.png")
-            if solid := self._write_solid(fields.solid):
-                wanted[path] = title, solid
-                written += [solid.stl] if solid.stl else []
+            if (stl := self.path / "solid.stl") in written:
+                wanted[path] = title, Solid(fields.solid, stl)
         return written + draw(wanted)
-
-    def _write_solid(self, density: fem.Function) -> Solid | None:
-        """Write the STL of a 3D design, and give what there is to draw."""
-        if density.function_space.mesh.topology.dim < 3:
-            return Solid(density)
-        path = self.path / "solid.stl"
-        try:
-            write_stl(path, density)
-        except ProblemError as error:  # a design with no solid must not cost the run its result
-            warnings.warn(f"Could not write {path.name}. {error}", RuntimeWarning, stacklevel=4)
-            return None
-        return Solid(density, path)
 
     def _named(self, *patterns: re.Pattern[str]) -> list[Path]:
         paths = [*self.path.glob("*"), *self.path.glob("design_history/*")]
@@ -254,7 +243,7 @@ class RunFolder:
         ours, summary = list(_ALWAYS), self.path / SUMMARY
         with suppress(OSError, ValueError, KeyError, TypeError):
             ours += json.loads(summary.read_bytes())["files"]
-        for path in self._named(RESULT_FILES):
+        for path in self._named(RESULT_FILES, EXPORT_FILES):
             if path != summary and (path.name in ours or path.suffix == ".tmp"):
                 path.unlink()
         summary.unlink(missing_ok=True)  # Last, so that a kill leaves the list of what remains.

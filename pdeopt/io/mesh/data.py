@@ -150,7 +150,7 @@ def assemble(contents: Contents, gdim: int | None = None) -> MeshData:
     order = contents.ordering(kind.shape, full.size)[: kind.size]
     cells = renumbered[cells[:, order]]
     _check_cells(x, cells)
-    seams = unjoined(x, cells[:, : kind.corners], kind.topology[-2], _boundary(x, kind, cells))
+    seams = unjoined(x, cells[:, : kind.corners], kind.topology[-2], is_boundary(x, kind, cells))
     if kind != full:
         x, cells = _completed(x, kind, cells)
     if kind.degree > 1:
@@ -219,7 +219,7 @@ def _check_cells(x: Points, cells: Indices) -> None:
         raise ProblemError(f"the cell {where} uses a node twice. Mesh it without collapsed cells.")
 
 
-def _boundary(x: Points, kind: Kind, cells: Indices) -> NDArray[np.bool_]:
+def is_boundary(x: Points, kind: Kind, cells: Indices) -> NDArray[np.bool_]:
     """For each side of each cell, whether no other cell has it. In a solid, only one other may."""
     sides = kind.topology[-2]
     facets = cells[:, sides].reshape(-1, len(sides[0]))

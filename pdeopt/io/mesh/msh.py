@@ -27,7 +27,7 @@ from pdeopt.io.mesh.data import (
     unsupported,
 )
 
-_CODES = {
+CODES = {
     code: KINDS[shape, size]
     for shape, sizes in {
         "point": {15: 1},
@@ -35,10 +35,13 @@ _CODES = {
         "triangle": {2: 3, 9: 6, 21: 10},
         "quadrilateral": {3: 4, 16: 8, 10: 9, 36: 16},
         "tetrahedron": {4: 4, 11: 10, 29: 20},
-        "hexahedron": {5: 8, 17: 20, 12: 27},
+        "hexahedron": {5: 8, 17: 20, 12: 27, 92: 64},
     }.items()
     for code, size in sizes.items()
 }
+STAND_INS = "PdeoptTags"
+"""The section in which `write_mesh` lists a dimension, a tag, and what it stands for, or "none"."""
+
 _INT, _SIZE, _REAL = "i4", "i8", "f8"
 _MESH_SECTIONS = ("Entities", "Nodes", "ParametricNodes", "Elements")
 
@@ -69,7 +72,21 @@ def parse(data: bytes) -> Contents:
         raise ProblemError("it is partitioned. Save it whole: it is partitioned as it is read.")
 
     labels, x, blocks = (_version_4 if version == 4.1 else _version_2)(sections, encoding)
-    return Contents(labels, x, blocks, _names(sections.get("PhysicalNames", b"")), gmsh_order)
+    contents = Contents(labels, x, blocks, _names(sections.get("PhysicalNames", b"")), gmsh_order)
+    return _with_true_tags(contents, sections.get(STAND_INS, b""))
+
+
+def _with_true_tags(contents: Contents, stand_ins: bytes) -> Contents:
+    lines = re.findall(rb"(\d)\s+(\d{1,10})\s+(-?\d{1,10}|none)", stand_ins)
+    meant = {(int(dim), int(tag)): [] if n == b"none" else [int(n)] for dim, tag, n in lines}
+
+    def true(dim: int, *tags: int) -> list[int]:
+        return [number for tag in tags for number in meant.get((dim, tag), [tag])]
+
+    return contents._replace(
+        blocks=[b._replace(tags=true(b.kind.dim, *b.tags)) for b in contents.blocks],
+        names={Group(g.dim, tag): name for g, name in contents.names.items() for tag in true(*g)},
+    )
 
 
 def _header(body: bytes) -> tuple[float, _Encoding]:
@@ -156,10 +173,10 @@ class _Numbers:
 
 
 def _kind(code: int) -> Kind:
-    if code not in _CODES:
+    if code not in CODES:
         wedge = code in (6, 7, 13, 14, 18, 19)
         raise unsupported("prisms or pyramids" if wedge else f"elements of Gmsh type {code}")
-    return _CODES[code]
+    return CODES[code]
 
 
 def _version_4(

@@ -18,6 +18,7 @@ from pdeopt.backend.fenicsx.meshes import (
     owned_cells,
 )
 from pdeopt.core.errors import ProblemError, together
+from pdeopt.fem.labels import labels_of
 from pdeopt.fem.part import Entities, Group, Part
 from pdeopt.io.mesh.data import (
     Indices,
@@ -60,17 +61,18 @@ class WholeMesh:
         return complete_kind(self.shape, self.degree)
 
 
-def whole(part: Part) -> WholeMesh | None:
+def whole(part: Part | Mesh) -> WholeMesh | None:
     """The part at its present coordinates on rank 0, and None on the others. Collective.
 
+    A bare mesh has the groups of the last Part that was made of it, if any.
     Nodes and cells are in the order in which the mesh was made, whatever the number of ranks.
     DOLFINx's refinement makes a mesh in an order that itself depends on them.
 
     Raises:
         ProblemError: The cells are of a type that no mesh file here holds.
     """
-    mesh, comm = part.mesh, part.mesh.comm
-    kind, owned = _kind_of(mesh), owned_cells(mesh)
+    mesh, groups = (part.mesh, part) if isinstance(part, Part) else (part, labels_of(part))
+    comm, kind, owned = mesh.comm, _kind_of(mesh), owned_cells(mesh)
     numbers, inputs = node_numbers(mesh)
     x = collected(comm, mesh.geometry.x[: len(inputs), : mesh.geometry.dim])
     node_order = np.argsort(collected(comm, inputs), kind="stable")
@@ -79,7 +81,7 @@ def whole(part: Part) -> WholeMesh | None:
 
     # A member is told by a cell, and by its place among that cell's entities.
     first_cell, places = comm.exscan(len(owned)) or 0, {}
-    for group, entities in part.members.items():
+    for group, entities in groups.members.items():
         is_member = np.isin(cell_entities(mesh, group.dim)[owned], entities)
         places[group] = collected(comm, np.argwhere(is_member) + np.array([first_cell, 0]))
     if comm.rank > 0:
@@ -93,7 +95,7 @@ def whole(part: Part) -> WholeMesh | None:
         for group, at in places.items()
     }
     x = x[node_order].astype(np.float64)
-    return WholeMesh(x, cells, kind.shape, kind.degree, members, dict(part.names))
+    return WholeMesh(x, cells, kind.shape, kind.degree, members, dict(groups.names))
 
 
 def distributed(mesh: WholeMesh | None, comm: MPI.Comm) -> Part:

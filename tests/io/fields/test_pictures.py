@@ -12,9 +12,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.image import imread
 
 from pdeopt.core.errors import on_root
+from pdeopt.io.export.write import write_stl
 from pdeopt.io.fields import pictures
 from pdeopt.io.fields.render import colour_scale
-from pdeopt.io.fields.stl import write_stl
 
 COMM = MPI.COMM_WORLD
 

@@ -20,7 +20,7 @@ from matplotlib.image import imread
 from pdeopt.core.errors import ProblemError, on_root
 from pdeopt.driver.result import Result, Status
 from pdeopt.fem.solution import SolutionFields
-from pdeopt.io.fields.stl import write_stl
+from pdeopt.io.export.write import write_stl
 from pdeopt.io.folder.run_folder import RunFolder
 
 pytestmark = pytest.mark.parallel
@@ -221,7 +221,7 @@ def at_quadrature_points():
 @pytest.mark.parametrize(
     ("density", "level", "cause"),
     [
-        (lambda: field(dolfinx.mesh.create_unit_square(COMM, 2, 2), ("P", 1), ball), 0.5, "3D"),
+        (lambda: field(dolfinx.mesh.create_unit_interval(COMM, 4), ("P", 1), ball), 0.5, "3D"),
         (lambda: field(cube(), ("P", 1, (3,)), lambda x: x), 0.5, "scalar"),
         (lambda: np.ones(8), 0.5, "fem.Function, not a ndarray"),
         (at_quadrature_points, 0.5, "quadrature"),
@@ -300,7 +300,7 @@ def test_a_run_holds_its_solid_until_an_empty_one_replaces_it(shared_tmp_path, r
 def test_a_plane_run_is_drawn_on_a_fixed_grey_scale(shared_tmp_path, run_folder):
     square = dolfinx.mesh.create_unit_square(COMM, 4, 4)
     density = field(square, ("DG", 0), lambda x: np.where(x[0] < 0.25, 1, 0.25))
-    assert run_folder(density) == {"solid.png"}
+    assert run_folder(density) == {"solid.png", "solid.stl", "solid.svg", "solid.dxf"}
     image = imread(shared_tmp_path / "solid.png")[..., :3]
     black, grey = (np.nonzero(abs(image - shade).max(axis=2) < 0.02)[1] for shade in (0, 0.75))
     assert len(grey) / len(black) == pytest.approx(3, rel=0.05)

@@ -1,22 +1,17 @@
-"""The solid of a density as a closed surface in binary STL, found by marching tetrahedra.
+"""The solid of a density as triangles, found by marching tetrahedra, or triangles in the plane.
 
 STL knows a vertex only by its coordinates. So each is computed in a way that gives the same bits
 in every cell and on every rank that shares it, and none needs a number.
 """
 
-import math
-import os
-import uuid
 from itertools import combinations, permutations
-from numbers import Real
-from pathlib import Path
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import CellType, Mesh
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from pdeopt.backend.fenicsx.meshes import (
@@ -28,13 +23,14 @@ from pdeopt.backend.fenicsx.meshes import (
     sum_at_vertices,
 )
 from pdeopt.backend.fenicsx.spaces import basis_values, cell_nodes
-from pdeopt.core.errors import ProblemError, on_root, together
-from pdeopt.io.whole_file import replacing
+from pdeopt.core.errors import ProblemError
+from pdeopt.io.export.stl import survive_rounding
+from pdeopt.io.export.triangles import Triangles, fans
+from pdeopt.io.mesh.sides import is_left_handed
 from pdeopt.linalg.collect import collected
 
 # The last axis of a corner is x, y, z and the density's excess over the level.
 type Corners = NDArray[np.float64]
-type Triangles = NDArray[np.float64]
 
 # The corners of each facet in Basix's numbering, anticlockwise from outside a right-handed cell.
 _FACETS = {
@@ -56,46 +52,36 @@ _PIECES = {
 # A cut stays this share of an edge away from its ends, or triangles would collapse where the
 # density equals the level. The first that survives STL's single precision is taken.
 _MARGINS = (1e-3, 1e-2, 1e-1)
-_HEADER = b"Binary STL from pdeopt".ljust(80)
-_RECORD = np.dtype([("normal", "<f4", 3), ("vertices", "<f4", (3, 3)), ("attributes", "<u2")])
 
 
-def write_stl(path: str | os.PathLike[str], density: fem.Function, *, level: float = 0.5) -> None:
-    """Write the boundary of {density ≥ level} as a closed binary STL, facing outward. Collective.
+class EmptySolidError(ProblemError):
+    """A density nowhere reaches the level."""
 
-    The density is taken at the vertices of the mesh, as the mean over the cells that meet there.
-    The file is replaced whole or not at all.
+
+def solid(density: fem.Function, level: float) -> Triangles:
+    """On rank 0, the surface of {density ≥ level}, or in the plane that region. Collective.
 
     Raises:
-        ProblemError: If the density is not a finite scalar Function on tetrahedra or hexahedra,
-            if it nowhere reaches the level, or if the file cannot be written.
+        ProblemError: The density is not finite and scalar, or nowhere reaches the level.
     """
-    if not isinstance(density, fem.Function):
-        raise ProblemError(f"`density` must be a fem.Function, not a {type(density).__name__}.")
     mesh = density.function_space.mesh
-    together(mesh.comm, lambda: _check(path, density, level))
-    simplices = _simplices(mesh, _excess(density, level))
-    for margin in _MARGINS:
-        triangles = np.concatenate([_march(each, margin) for each in simplices])
-        if mesh.comm.allreduce(_survive_rounding(triangles), MPI.LAND):
-            break
-    else:
-        raise ProblemError(
-            "STL's single precision cannot resolve the cells of this mesh. Move the mesh nearer "
-            "to the origin, change its unit of length, or remove its thinnest cells."
-        )
-    records = collected(mesh.comm, _records(triangles))
-    on_root(mesh.comm, lambda: _save(Path(path), records))
+    _check(density)
+    excess = _excess(density, level)
+    simplices = _simplices(mesh, excess) if mesh.topology.dim == 3 else [_plane(mesh, excess)]
+
+    def marched(margin: float) -> Triangles:
+        return np.concatenate([_march(each, margin) for each in simplices])
+
+    sound = (
+        t for t in map(marched, _MARGINS) if mesh.comm.allreduce(survive_rounding(t), MPI.LAND)
+    )
+    triangles = next(sound, None)
+    return collected(mesh.comm, marched(_MARGINS[0]) if triangles is None else triangles)
 
 
-def _check(path: object, density: fem.Function, level: object) -> None:
-    cell = density.function_space.mesh.topology.cell_type
-    if not isinstance(path, str | os.PathLike):
-        raise ProblemError(f"`path` must be the path of a file, not {path!r}.")
-    if not (isinstance(level, Real) and math.isfinite(level)):
-        raise ProblemError(f"`level` must be a finite number, not {level!r}.")
-    if cell not in (CellType.tetrahedron, CellType.hexahedron):
-        raise ProblemError(f"STL needs a 3D mesh of tetrahedra or hexahedra, not of {cell.name}s.")
+def _check(density: fem.Function) -> None:
+    if (cell := density.function_space.mesh.topology.cell_type.name) in ("prism", "pyramid"):
+        raise ProblemError(f"STL needs a 3D mesh of tetrahedra or hexahedra, not of {cell}s.")
     if density.ufl_shape:
         raise ProblemError(f"`density` must be scalar, not of shape {density.ufl_shape}.")
     if density.ufl_element().is_quadrature:
@@ -123,14 +109,25 @@ def _excess(density: fem.Function, level: float) -> NDArray[np.float64]:
     lowered = level - 1e-12 * size
     greatest = comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
     if greatest < lowered:
-        raise ProblemError(
+        raise EmptySolidError(
             f"The solid is empty: at the vertices of the mesh the density is at most "
             f"{greatest:.6g}, which is below the level {level}."
         )
     return values - lowered
 
 
-def _simplices(mesh: Mesh, excess: NDArray[np.float64]) -> tuple[Corners, Corners]:
+def _plane(mesh: Mesh, excess: NDArray[np.float64]) -> Corners:
+    """The owned cells of a plane mesh as anticlockwise triangles."""
+    vertices = cell_entities(mesh, 0)[owned := owned_cells(mesh)]
+    points = cell_coordinates(mesh, owned)[:, : vertices.shape[1]].astype(np.float64)
+    cells = np.dstack([points, np.zeros(vertices.shape), excess[vertices]])
+    is_clockwise = is_left_handed(mesh.topology.cell_type.name, points)
+    cells = cells if vertices.shape[1] == 3 else cells[:, [0, 1, 3, 2]]
+    cells = np.where(is_clockwise[:, None, None], cells[:, ::-1], cells)
+    return cells if vertices.shape[1] == 3 else fans(cells).reshape(-1, 3, 4)
+
+
+def _simplices(mesh: Mesh, excess: NDArray[np.float64]) -> list[Corners]:
     """The right-handed tetrahedra that the level may cut, and the domain's outward triangles."""
     vertices = cell_entities(mesh, 0)
     width = vertices.shape[1]
@@ -147,7 +144,7 @@ def _simplices(mesh: Mesh, excess: NDArray[np.float64]) -> tuple[Corners, Corner
     outer = corners(cells)
     facets = outer[np.arange(len(outer))[:, None], _FACETS[width][sides]]
     facets = np.where(_is_left_handed(outer)[:, None, None], facets[:, ::-1], facets)
-    return tetrahedra, facets if width == 4 else _fans(facets).reshape(-1, 3, 4)
+    return [tetrahedra, facets if width == 4 else fans(facets).reshape(-1, 3, 4)]
 
 
 def _tetrahedra(cells: Corners) -> Corners:
@@ -157,25 +154,14 @@ def _tetrahedra(cells: Corners) -> Corners:
     else:
         tetrahedra = np.empty((len(cells), 24, 4, 4))
         tetrahedra[:, :, 0] = cells.mean(axis=1, keepdims=True)
-        tetrahedra[:, :, 1:] = _fans(cells[:, _FACETS[8]]).reshape(-1, 24, 3, 4)
+        tetrahedra[:, :, 1:] = fans(cells[:, _FACETS[8]]).reshape(-1, 24, 3, 4)
     mirrored = _is_left_handed(cells)
     tetrahedra[mirrored] = tetrahedra[mirrored][:, :, [1, 0, 2, 3]]
     return tetrahedra.reshape(-1, 4, 4)
 
 
-def _fans(quadrilaterals: Corners) -> Corners:
-    """Four triangles about the centre of each."""
-    a, b, c, d = np.split(quadrilaterals, 4, axis=-2)
-    # Summed by diagonals, the bits do not depend on the corner or the side that one starts from.
-    centres = np.broadcast_to(((a + c) + (b + d)) / 4, quadrilaterals.shape)
-    return np.stack([centres, quadrilaterals, np.roll(quadrilaterals, -1, axis=-2)], axis=-2)
-
-
 def _is_left_handed(cells: Corners) -> NDArray[np.bool_]:
-    shape = basix.CellType.tetrahedron if cells.shape[1] == 4 else basix.CellType.hexahedron
-    reference = basix.geometry(shape)
-    axes = (reference - reference.mean(axis=0)).T @ cells[:, :, :3]
-    return np.linalg.slogdet(axes).sign < 0
+    return is_left_handed("tetrahedron" if cells.shape[1] == 4 else "hexahedron", cells)
 
 
 def _march(simplices: Corners, margin: float) -> Triangles:
@@ -198,38 +184,3 @@ def _march(simplices: Corners, margin: float) -> Triangles:
         share = np.clip(start[..., 3:] / np.where(drop > 0, drop, 1), margin, 1 - margin)
         triangles.append((start + share * (end - start))[..., :3].reshape(-1, 3, 3))
     return np.concatenate(triangles)
-
-
-def _normals(triangles: Triangles) -> NDArray[np.float64]:
-    """As long as twice the area."""
-    return np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
-
-
-def _survive_rounding(triangles: Triangles) -> bool:
-    """Whether every triangle is too high for single precision to flatten it."""
-    single, reach = np.finfo(np.float32), abs(triangles).max(axis=(1, 2))
-    if np.any(reach > single.max):
-        return False
-    spacing = single.eps * np.maximum(reach, single.tiny)
-    base = np.linalg.norm(triangles - np.roll(triangles, 1, axis=1), axis=2).max(axis=1)
-    return bool(np.all(np.linalg.norm(_normals(triangles), axis=1) > math.sqrt(3) * spacing * base))
-
-
-def _records(triangles: Triangles) -> NDArray[np.void]:
-    records = np.zeros(len(triangles), _RECORD)
-    records["vertices"] = triangles
-    normals = _normals(records["vertices"].astype(np.float64))
-    records["normal"] = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-    return records
-
-
-def _save(path: Path, records: NDArray[np.void]) -> None:
-    try:
-        if path.exists() and not path.is_file():
-            raise ProblemError(f"{path} cannot be written: it is a folder or a device, not a file.")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # The folder may be the user's, where any fixed name could be taken.
-        with replacing(path, f".writing-{uuid.uuid4().hex}") as draft:
-            draft.write_bytes(_HEADER + len(records).to_bytes(4, "little") + records.tobytes())
-    except OSError as error:
-        raise ProblemError(f"{path} cannot be written: {error}.") from None

@@ -1,0 +1,1 @@
+"""A design as files for other programs: its mesh, its surface and its outline."""
