@@ -1,0 +1,69 @@
+"""Taking the ripples at the scale of the cells out of a surface."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import spsolve
+
+from pdeopt.fem.part import Group
+from pdeopt.io.mesh.data import Indices, Points
+from pdeopt.io.mesh.remeshing.simplices import faces, marks, measures, normals, spans, unit
+from pdeopt.io.mesh.remeshing.skeleton import Skeleton
+from pdeopt.io.mesh.whole import WholeMesh
+from pdeopt.linalg.layout import Array
+from pdeopt.topology.fitting.motion import freedoms, moved
+from pdeopt.topology.fitting.space import DesignSpace
+
+_REACH = 0.8  # In cells. A wave of 2π times this length loses half its height.
+_FARTHEST = 0.4  # In cells.
+
+
+def faired(mesh: WholeMesh, surface: Group, kept: list[Group], space: DesignSpace) -> WholeMesh:
+    """The mesh with a smoother surface, whose rim slides along the design space's boundary.
+
+    The normal move d minimises ∫ d² + ℓ⁶ |∇H|², with the mean curvature H linear in d. Unlike a
+    penalty on H itself, that shrinks no circle, sphere or rod.
+    """
+    skeleton, x = Skeleton(mesh), mesh.x
+    is_free = skeleton.covered([surface])
+    facets, sizes = skeleton.facets[is_free], space.sizes_at(x)
+    is_inner = ~marks(len(x), skeleton.facets[~is_free])
+    inner = facets[is_inner[facets].all(axis=1)]
+    if not len(inner):
+        return mesh
+    areas, masses, directions = measures(x, facets), np.zeros(len(x)), np.zeros_like(x)
+    np.add.at(masses, facets, areas[:, None] / facets.shape[1])
+    np.add.at(directions, facets, (areas[:, None] * normals(x, facets))[:, None])
+    directions = unit(directions)
+
+    ways = (freedoms(skeleton, is_free) @ directions[..., None])[..., 0]
+    ways[skeleton.facets[skeleton.covered(kept)]] = 0
+    gains = np.vecdot(ways, directions)
+    nodes = np.flatnonzero(gains > 0.3)  # A node that slides along the surface cannot fair it.
+    per_mass = scipy.sparse.diags_array(1 / np.where(masses > 0, masses, 1))
+    laplacian = per_mass @ _stiffness(x, facets, np.ones(len(facets)))
+    curvatures, slopes = np.vecdot(laplacian @ x, directions), laplacian.tocsc()[:, nodes]
+    pull = slopes.T @ _stiffness(x, inner, (_REACH * sizes[inner].mean(axis=1)) ** 6)
+    matrix = scipy.sparse.diags_array(masses[nodes]) + pull @ slopes
+    steps = spsolve(matrix.tocsc(), -pull @ curvatures)
+
+    moves, farthest = np.zeros_like(x), _FARTHEST * sizes[nodes]
+    moves[nodes] = (steps.clip(-farthest, farthest) / gains[nodes])[:, None] * ways[nodes]
+    edges, is_bulk = faces(mesh.cells, 2)[0], ~marks(len(x), skeleton.facets)
+    is_bulk[skeleton.points] = False
+    for _ in range(3):  # The nodes below the surface make way.
+        totals = np.zeros_like(x)
+        np.add.at(totals, edges, moves[edges[:, ::-1]])
+        moves[is_bulk] = (totals / np.bincount(edges.ravel())[:, None])[is_bulk]
+    return replace(mesh, x=moved(x, mesh.cells, moves, space.admits))
+
+
+def _stiffness(x: Points, facets: Indices, weights: Array) -> scipy.sparse.csr_array:
+    """The matrix of ∫ weight ∇u·∇v for linear elements on the facets."""
+    edges, width = spans(x, facets), facets.shape[1]
+    gradients = np.vstack([-np.ones(width - 1), np.eye(width - 1)])
+    blocks = gradients @ np.linalg.inv(edges @ edges.mT) @ gradients.T
+    blocks *= (weights * measures(x, facets))[:, None, None]
+    rows, columns = facets.repeat(width), np.tile(facets, width).ravel()
+    return scipy.sparse.csr_array((blocks.ravel(), (rows, columns)), shape=(len(x), len(x)))
