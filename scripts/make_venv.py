@@ -7,6 +7,7 @@ import importlib.util
 import os
 import platform
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -29,6 +30,9 @@ LIBRARIES = {
     "libXrender.so.1": "libxrender1",
 }
 
+# For the test of the report, which is skipped without them.
+BROWSER = {"chromium": "chromium", "chromedriver": "chromium-driver"}
+
 # Ipopt is optional, and has no wheel for Python 3.14.
 EXTRAS = "fenicsx,dev" if sys.version_info >= (3, 14) else "fenicsx,ipopt,dev"
 
@@ -46,8 +50,9 @@ def main() -> None:
     """Check the machine, then do as little as gives a working environment."""
     parser = argparse.ArgumentParser(prog="scripts/setup.sh", description=__doc__)
     parser.add_argument("--apt-get", action="store_true", help="install missing system packages")
-    if parser.parse_args().apt_get and (missing := missing_from_system()):
-        apt_get(*missing.values())
+    if parser.parse_args().apt_get:
+        browser = [package for program, package in BROWSER.items() if not shutil.which(program)]
+        apt_get(list(missing_from_system().values()), browser)
     require_platform()
     require_system()
 
@@ -100,10 +105,14 @@ def missing_from_system() -> dict[str, str]:
     return missing
 
 
-def apt_get(*packages: str) -> None:
-    """Install system packages. If that fails, `require_system` says what is still missing."""
+def apt_get(*groups: list[str]) -> None:
+    """Install system packages. If that fails, `require_system` says what is still missing.
+
+    Each group has its own command, so that a name unknown to this system spoils no other group.
+    """
     unattended = os.environ | {"DEBIAN_FRONTEND": "noninteractive"}
-    for command in (["update"], ["install", "--yes", "--no-install-recommends", *packages]):
+    installs = [["install", "--yes", "--no-install-recommends", *each] for each in groups if each]
+    for command in [["update"], *installs] if installs else []:
         subprocess.run(["apt-get", "-qq", *command], env=unattended, check=False)
 
 

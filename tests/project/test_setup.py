@@ -101,9 +101,10 @@ def test_all_missing_system_packages_share_one_message(set_up, checkout, tmp_pat
 def test_apt_get_runs_only_on_request(set_up, tmp_path):
     script(tmp_path / "bin/apt-get", 'echo "apt-get $*"')
     assert set_up(PYTHON=str(PYTHON), CC="cc").stdout == ""
-    update, install = set_up("--apt-get", PYTHON=str(PYTHON), CC="cc").stdout.splitlines()
+    update, install, browser = set_up("--apt-get", PYTHON=str(PYTHON), CC="cc").stdout.splitlines()
     assert "update" in update
     assert "build-essential" in install
+    assert browser.endswith("--no-install-recommends chromium chromium-driver")
 
 
 @pytest.fixture
