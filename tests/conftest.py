@@ -67,6 +67,7 @@ def without_pictures(monkeypatch):
     """Drawing takes longer than a small run."""
     monkeypatch.setattr("pdeopt.io.folder.run_folder.draw", lambda pictures: [])
     monkeypatch.setattr("pdeopt.io.folder.run_folder.write_report", lambda folder: None)
+    monkeypatch.setattr("pdeopt.fem.survey.whole.loads_of", lambda *_: ())  # It compiles forms.
 
 
 @pytest.fixture

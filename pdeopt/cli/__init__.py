@@ -33,9 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> Exit:
     model = models.find(arguments.model)
-    problem = _build(model, arguments.set)
+    problem, parameters = _build(model, arguments.set)
     from pdeopt.core.statement import compiled
     from pdeopt.io.folder.checkpoints import ForeignCheckpointError
+    from pdeopt.io.folder.origin import of_model
     from pdeopt.io.folder.signals import deferred_signals
 
     # An option that was not given keeps the default of `minimize`.
@@ -63,6 +64,7 @@ def _run(arguments: Namespace) -> Exit:
     with (
         warnings.catch_warnings(action="ignore", category=pdeopt.ConvergenceWarning),
         deferred_signals(is_serial and not is_root()),  # Its death would end rank 0 too.
+        of_model(model.name if model.is_shipped else model.path.name, parameters),
     ):
         converged, message = from_root(in_step(optimize))
     if arguments.quiet and not converged:
@@ -71,7 +73,7 @@ def _run(arguments: Namespace) -> Exit:
 
 
 def _check(arguments: Namespace) -> Exit:
-    problem = _build(models.find(arguments.model), arguments.set)
+    problem, _ = _build(models.find(arguments.model), arguments.set)
     report = in_step(lambda: pdeopt.taylor_test(problem))
     if is_root():
         print(report)
@@ -97,7 +99,7 @@ def _list(_: Namespace) -> Exit:
     return Exit.SUCCESS
 
 
-def _build(model: models.ModelFile, settings: Sequence[str]) -> Any:
+def _build(model: models.ModelFile, settings: Sequence[str]) -> tuple[Any, dict[str, Any]]:
     require_stack()
     import_module("pdeopt.api")  # A model may compile forms before it uses any of these names.
     from pdeopt.backend.petsc.errors import default_sigterm

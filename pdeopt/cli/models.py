@@ -15,7 +15,7 @@ from typing import Any
 
 import pdeopt
 from pdeopt.cli.exits import CommandError
-from pdeopt.cli.parameters import parse_settings
+from pdeopt.cli.parameters import parse_settings, with_defaults
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,12 @@ class ModelFile:
         ]
         return "\n".join([f"{self.name}: {summary}", *settings])
 
-    def build(self, settings: Sequence[str]) -> Any:
-        """Import the file and call its `problem` with `key=value` settings. Collective."""
+    def build(self, settings: Sequence[str]) -> tuple[Any, dict[str, Any]]:
+        """Import the file and call its `problem` with `key=value` settings. Collective.
+
+        Returns:
+            The problem, and the values of all parameters.
+        """
         from pdeopt.core.statement import Statement  # Late: it starts MPI.
 
         with self._blamed():
@@ -66,7 +70,7 @@ class ModelFile:
                 f"problem() in {self.path} returned {type(problem).__name__}. "
                 "It must return a pdeopt.Problem, Scenarios, Coupled or Model."
             )
-        return problem
+        return problem, with_defaults(function, parameters)
 
     def _import(self) -> ModuleType:
         if self.is_shipped:

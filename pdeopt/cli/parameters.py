@@ -45,6 +45,13 @@ def parse_settings(function: Callable[..., Any], settings: Sequence[str]) -> dic
     return values
 
 
+def with_defaults(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The values of all its parameters, in their order."""
+    parameters = _signature(function).parameters.values()
+    named = (p for p in parameters if p.name in given or p.default is not Parameter.empty)
+    return {parameter.name: parameter.default for parameter in named} | given
+
+
 def _signature(function: Callable[..., Any]) -> inspect.Signature:
     try:
         return inspect.signature(function, eval_str=True)

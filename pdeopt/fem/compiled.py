@@ -119,7 +119,9 @@ class CompiledForms(CompiledProblem):
     def fields(self, multipliers: Sequence[Array], values: Array | None = None) -> SolutionFields:
         """The present solution, with its own values of c unless others are given."""
         values = self.system.constraint_values() if values is None else values
-        return SolutionFields.of(self.system, self.constraints, values, multipliers, self._solid)
+        return SolutionFields.of(
+            self.system, self.constraints, values, multipliers, self._solid, self._made_with
+        )
 
     def inputs(self) -> NamedArrays:
         """The meshes, the boundary values, the forms' data, the bounds and the limits."""

@@ -16,16 +16,17 @@ class Dirichlet:
     """The conditions on one state. Where they overlap the last one wins, as in DOLFINx.
 
     Attributes:
+        bcs: The conditions.
         is_fixed: For each owned degree of freedom, whether a condition sets it.
     """
 
     def __init__(
         self, state: fem.Function, bcs: Sequence[fem.DirichletBC], states: Sequence[fem.Function]
     ) -> None:
-        self._state, self._bcs = state, tuple(bcs)
+        self._state, self.bcs = state, tuple(bcs)
         space = state.function_space
         self.is_fixed = np.zeros(owned_size(space), dtype=bool)
-        for number, bc in enumerate(self._bcs):
+        for number, bc in enumerate(self.bcs):
             if not isinstance(bc, fem.DirichletBC):
                 raise ProblemError(f"`bcs` must hold results of fem.dirichletbc, not {bc!r}.")
             if not is_condition_on(state, bc):
@@ -42,7 +43,7 @@ class Dirichlet:
 
     def impose(self) -> None:
         """Write the boundary values into the state's Function. Collective."""
-        for bc in self._bcs:
+        for bc in self.bcs:
             bc.set(self._state.x.array)
         self._state.x.scatter_forward()
 
@@ -61,11 +62,11 @@ class Dirichlet:
 
     def data(self) -> list[Array]:
         """Views of the conditions' values."""
-        return list(map(boundary_data, self._bcs))
+        return list(map(boundary_data, self.bcs))
 
     def values(self) -> Array:
         """Those of the owned degrees of freedom, with zeros where no condition holds."""
         values = fem.Function(self._state.function_space)
-        for bc in self._bcs:
+        for bc in self.bcs:
             bc.set(values.x.array)
         return owned(values).copy()

@@ -1,5 +1,6 @@
 """A solution as named Functions, ready to be written and drawn."""
 
+from collections import ChainMap
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -40,6 +41,11 @@ class SolutionFields:
         solid: The density whose part above one half is the design, if the problem names one.
         shapes: The deformation of each mesh that has one.
         filtered: For each control that passes through a filter, the state that comes out.
+        systems: The forms that the solution is of.
+        limits: The constraint on each of those fields of values.
+        multipliers: Those of each of them.
+        starts: This rank's entries of each control, when its problem was made.
+        scenarios: Their number, if the states are those of the first of several.
     """
 
     controls: dict[str, fem.Function]
@@ -48,13 +54,22 @@ class SolutionFields:
     solid: fem.Function | None = None
     shapes: tuple[Shape, ...] = ()
     filtered: dict[fem.Function, fem.Function] = field(default_factory=dict)
+    systems: tuple[FormSystem, ...] = ()
+    limits: dict[fem.Function, Constraint] = field(default_factory=dict)
+    multipliers: dict[fem.Function, fem.Function] = field(default_factory=dict)
+    starts: dict[fem.Function, Array] = field(default_factory=dict)
+    scenarios: int | None = None
+
+    @property
+    def names(self) -> dict[fem.Function, str]:
+        """That of each Function."""
+        return {function: name for name, function in self.everything.items()}
 
     @property
     def design(self) -> dict[str, fem.Function]:
         """The controls by name, with each that is filtered replaced by its filtered field."""
-        names = {function: name for name, function in self.everything.items()}
         shown = (self.filtered.get(control, control) for control in self.controls.values())
-        return {names[function]: function for function in shown}
+        return {self.names[function]: function for function in shown}
 
     @property
     def comm(self) -> MPI.Comm:
@@ -76,13 +91,14 @@ class SolutionFields:
         constraints: Sequence[Constraint],
         constraint_values: Array,
         multipliers: Sequence[Array],
-        solid: Expression | None = None,
+        solid: Expression | None,
+        start: Array,
     ) -> Self:
         """Collect the fields at the point that the user's Functions hold. Collective."""
         everything: dict[str, fem.Function] = {}
 
         def named(name: str, function: fem.Function) -> tuple[str, fem.Function]:
-            name = _unused(name, everything)
+            name = unused(name, everything)
             everything[name] = function
             return name, function
 
@@ -94,15 +110,19 @@ class SolutionFields:
         for pde in system.pdes:
             named(name_of(pde.function, "state"), pde.function)
 
+        limits, prices = {}, {}
         values, volumes = {}, system.outputs.split(system.refresh())
         for number, constraint in enumerate(constraints):
             if isinstance(pointwise := constraint.quantity, Pointwise):
                 name = pointwise.name or f"constraint {number}"
                 inside = np.where(volumes[number] > 0, 1.0, np.nan)
                 value = system.outputs.split(constraint_values)[number]
-                values[number] = named(name, from_owned(pointwise.space, inside * value))
+                limited = from_owned(pointwise.space, inside * value)
+                values[number] = named(name, limited)
+                limits[limited] = constraint
                 density = multipliers[number] / (inside * volumes[number])
-                named(f"multiplier of {name}", from_owned(pointwise.space, density))
+                prices[limited] = from_owned(pointwise.space, density)
+                named(f"multiplier of {name}", prices[limited])
         if solid is not None and not isinstance(solid, fem.Function):
             _, solid = named("solid", _at_vertices(solid))
         filtered = {
@@ -112,14 +132,18 @@ class SolutionFields:
             if isinstance(pde.residual, FilterResidual) and control in pde.residual.coefficients()
         }
         shapes = (system.shape,) if system.shape else ()
-        return cls(controls, values, everything, solid, shapes, filtered)
+        pairs = zip(system.controls.given, system.controls.layout.split(start), strict=True)
+        starts = {control: part for control, part in pairs if isinstance(control, fem.Function)}
+        return cls(
+            controls, values, everything, solid, shapes, filtered, (system,), limits, prices, starts
+        )
 
     @classmethod
     def merged(cls, parts: Sequence[Self], besides: Sequence[object]) -> Self:
         """Those of several problems, with each Function once, and some not among the controls."""
         names: dict[fem.Function, str] = {}
         for name, function in (pair for part in parts for pair in part.everything.items()):
-            names.setdefault(function, _unused(name, names.values()))
+            names.setdefault(function, unused(name, names.values()))
         controls = [function for part in parts for function in part.controls.values()]
         limited = [function for part in parts for _, function in part.constraints.values()]
         return cls(
@@ -128,12 +152,17 @@ class SolutionFields:
             {name: function for function, name in names.items()},
             next((part.solid for part in parts if part.solid is not None), None),
             tuple({shape.mesh: shape for part in parts for shape in part.shapes}.values()),
-            {control: state for part in parts for control, state in part.filtered.items()},
+            dict(ChainMap(*(part.filtered for part in parts))),
+            tuple(system for part in parts for system in part.systems),
+            dict(ChainMap(*(part.limits for part in parts))),
+            dict(ChainMap(*(part.multipliers for part in parts))),
+            dict(ChainMap(*(part.starts for part in parts))),
         )
 
 
-def _unused(name: str, taken: Collection[str]) -> str:
-    return _unused(name + "'", taken) if name in taken else name
+def unused(name: str, taken: Collection[str]) -> str:
+    """The name, with as many primes as set it apart."""
+    return unused(name + "'", taken) if name in taken else name
 
 
 def _at_vertices(expression: Expression) -> fem.Function:

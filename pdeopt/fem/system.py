@@ -54,7 +54,8 @@ class FormSystem:
         shape: Shape | None,
     ) -> None:
         self.pdes, self.controls, self.shape = pdes, controls, shape
-        self._compiler, self._mesh = compiler, pdes[-1].function.function_space.mesh
+        self.objective_name = objective.name
+        self.compiler, self._mesh = compiler, pdes[-1].function.function_space.mesh
         self._uniform = forms.uniform_space(self._mesh)
         self._dx = ufl.dx(self._mesh, degree=0)
         self._limits = VaryingLimits(constraints)
@@ -170,13 +171,13 @@ class FormSystem:
 
     def integral(self, form: ufl.Form) -> Callable[[], float]:
         """Compile one more 0-form, which is to hold on the same shape as the problem's own."""
-        share = ScalarForm(forms.with_fixed_quadrature(self._deformed(form)), self._compiler)
+        share = ScalarForm(forms.with_fixed_quadrature(self._deformed(form)), self.compiler)
         return lambda: self.states.sum(share())
 
     def nodal_values(self, pointwise: Pointwise) -> Callable[[], Array]:
         """The same for a Pointwise, of which the function gives this rank's entries."""
-        nodes = _NodalValues(pointwise, self._compiler, self.shape)
-        share, total = VectorForm(nodes.values(), self._compiler), fem.Function(pointwise.space)
+        nodes = _NodalValues(pointwise, self.compiler, self.shape)
+        share, total = VectorForm(nodes.values(), self.compiler), fem.Function(pointwise.space)
 
         def values() -> Array:
             nodes.measure()
@@ -191,7 +192,7 @@ class FormSystem:
         labels = [label[0].lower() + label[1:] for label in labels] + [p.label for p in self.pdes]
         functions = (unknown.function for unknown in self.unknowns)
         named = dict(zip_longest(functions, labels, fillvalue="the value of an Integral"))
-        return FiniteCheck(self.states, named, self._inverse_volume, self._compiler)
+        return FiniteCheck(self.states, named, self._inverse_volume, self.compiler)
 
     def _stack(self, spaces: Sequence[fem.FunctionSpace]) -> Stack:
         comm = self._mesh.comm

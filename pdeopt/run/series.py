@@ -23,6 +23,7 @@ from pdeopt.driver.loop import drive
 from pdeopt.driver.restarts import WarmStart
 from pdeopt.driver.result import Result, Status
 from pdeopt.driver.state import RunState, Totals
+from pdeopt.io.files import COARSER_TIMING
 from pdeopt.io.folder.checkpoints import stored_method
 from pdeopt.io.folder.signals import deferred_signals
 from pdeopt.run.check.checking import closing_check
@@ -32,7 +33,6 @@ from pdeopt.run.observer import Run
 from pdeopt.run.settings import Settings
 
 USABLE = Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED  # As the next run's start.
-_COARSER = "coarser meshes"  # Their entry in the timings.
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def solve(
             if start.coarser and start.coarser.status is Status.INTERRUPTED:
                 return Outcome(run.not_begun(start.coarser, tol.value))
             if finer:
-                is_refining = _COARSER in start.totals.timings
+                is_refining = COARSER_TIMING in start.totals.timings
                 steps = min(steps, REFINING_STEPS if is_refining else COARSEST_STEPS)
             run.announce(title, tol)
 
@@ -173,7 +173,7 @@ def _from_coarser(
         message = f"The run on a coarser mesh has failed, and gives no start. {result.message}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     seconds = problem.comm.bcast(building + result.seconds + time.perf_counter() - began)
-    return _Start(warm, Totals(timings={_COARSER: seconds}), result)
+    return _Start(warm, Totals(timings={COARSER_TIMING: seconds}), result)
 
 
 def _coarser(problem: CompiledProblem) -> Statement[Any] | None:

@@ -46,6 +46,7 @@ def test_the_wheel_holds_every_source_file_and_only_pdeopt(source, wheel):
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     assert packed == expected
     assert {"pdeopt/py.typed", "pdeopt/models/bracket.py", "pdeopt/meshes/bracket.msh"} <= packed
+    assert "pdeopt/io/report/viewer.js" in packed
 
 
 def test_the_wheel_carries_the_licence(wheel):

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -102,7 +103,7 @@ class CompiledScenarios(CompiledProblem):
         envelope = worst(self.across.allgather(worst(values)))
         sums = [self.across.allreduce(sum(each[n] for n in self.owned)) for each in multipliers]
         self.select(0)
-        return self.forms.fields(sums, envelope)
+        return replace(self.forms.fields(sums, envelope), scenarios=self.cases)
 
     def inputs(self) -> NamedArrays:
         """The weights, and whatever the scenarios do not set themselves."""

@@ -9,7 +9,7 @@ from pdeopt.core.errors import ProblemError
 from pdeopt.io.export.triangles import Triangles
 
 _HEADER = b"Binary STL from pdeopt".ljust(80)
-_RECORD = np.dtype([("normal", "<f4", 3), ("vertices", "<f4", (3, 3)), ("attributes", "<u2")])
+RECORD = np.dtype([("normal", "<f4", 3), ("vertices", "<f4", (3, 3)), ("attributes", "<u2")])
 
 
 def as_stl(triangles: Triangles) -> bytes:
@@ -23,7 +23,7 @@ def as_stl(triangles: Triangles) -> bytes:
             "STL's single precision cannot resolve the cells of this mesh. Move the mesh nearer "
             "to the origin, change its unit of length, or remove its thinnest cells."
         )
-    records = np.zeros(len(triangles), _RECORD)
+    records = np.zeros(len(triangles), RECORD)
     records["vertices"] = triangles
     normals = _normals(records["vertices"].astype(np.float64))
     records["normal"] = normals / np.linalg.norm(normals, axis=1, keepdims=True)

@@ -1,7 +1,7 @@
 """Pictures of functions, drawn in a child process: without OpenGL, VTK may kill its host."""
 
-import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -14,14 +14,15 @@ from pathlib import Path
 from dolfinx import fem
 
 from pdeopt.core.errors import on_root
+from pdeopt.io.fields.drawing.jobs import Job, Style
 from pdeopt.io.fields.sampling import Grid
 from pdeopt.io.fields.vtk import write_fields, write_pieces
 
 SCRATCH_PREFIX = ".drawing-"
 """Of the folder that `draw` makes beside its pictures. Only a kill leaves it there."""
 
-# Run by its path, so that the child imports neither pdeopt nor MPI.
-_SCRIPT = Path(__file__).with_name("render.py")
+_SCRIPT = Path(__file__).with_name("drawing") / "render.py"
+_HOME = Path(__file__).parents[3]  # The child must find this very pdeopt, installed or not.
 _SECONDS = 300  # a broken graphics driver may hang as well as crash
 
 
@@ -33,8 +34,20 @@ class Solid:
     stl: Path | None = None
 
 
-def draw(pictures: Mapping[Path, tuple[str, fem.Function | Solid]]) -> list[Path]:
-    """Draw each function or solid under its title to a PNG file. Collective.
+@dataclass(frozen=True)
+class Styled:
+    """A function to be drawn in a style. A deformed body leaves out the void of its `solid`."""
+
+    function: fem.Function
+    style: Style
+    solid: fem.Function | None = None
+
+
+type Subject = fem.Function | Solid | Styled
+
+
+def draw(pictures: Mapping[Path, tuple[str, Subject]]) -> list[Path]:
+    """Draw each subject under its title to a PNG file. Collective.
 
     Starting the renderer costs more than a picture does, so ask for all of them in one call.
     PyVista draws them, or Matplotlib where PyVista cannot. If both fail, there is a warning.
@@ -45,7 +58,7 @@ def draw(pictures: Mapping[Path, tuple[str, fem.Function | Solid]]) -> list[Path
     if not pictures:
         return []
     first, (_, subject) = next(iter(pictures.items()))
-    comm = (subject.density if isinstance(subject, Solid) else subject).function_space.mesh.comm
+    comm = _styled(subject).function.function_space.mesh.comm
 
     def make_scratch() -> Path:
         for path in pictures:
@@ -57,7 +70,7 @@ def draw(pictures: Mapping[Path, tuple[str, fem.Function | Solid]]) -> list[Path
     scratch = on_root(comm, make_scratch)
     try:
         jobs = {
-            path: (title, *_source(scratch / str(i), subject), scratch / f"{i}.png")
+            path: Job(title, *_source(scratch / str(i), subject), scratch / f"{i}.png")
             for i, (path, (title, subject)) in enumerate(pictures.items())
         }
         missing, reason = on_root(comm, lambda: _render(jobs))
@@ -78,9 +91,9 @@ def draw_grids(subjects: Mapping[str, Sequence[Grid]]) -> list[bytes]:
         for i, (title, pieces) in enumerate(subjects.items()):
             write_pieces(source := Path(scratch, f"{i}.pvtu"), pieces)
             draft = Path(scratch, f"draft_{i}.png")
-            jobs[source.with_suffix(".png")] = (title, "field", source, draft)
+            jobs[source.with_suffix(".png")] = Job(title, Style(), source, draft)
         missing, reason = _render(jobs) if jobs else ([], "")
-        _warn_of([jobs[path][0] for path in missing], reason)
+        _warn_of([jobs[path].title for path in missing], reason)
         return [path.read_bytes() for path in jobs if path not in missing]
 
 
@@ -90,30 +103,37 @@ def _warn_of(missing: Sequence[str], reason: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def _source(folder: Path, subject: fem.Function | Solid) -> tuple[str, Path]:
+def _styled(subject: Subject) -> Styled:
+    if isinstance(subject, Solid):
+        return Styled(subject.density, Style("body" if subject.stl else "density"))
+    return subject if isinstance(subject, Styled) else Styled(subject, Style())
+
+
+def _source(folder: Path, subject: Subject) -> tuple[Style, Path]:
     """The style of the picture, and the file that the renderer reads."""
-    if not isinstance(subject, Solid):
-        return "field", write_fields(folder, {"part": subject})[0]
-    if subject.stl is None:
-        return "density", write_fields(folder, {"part": subject.density})[0]
-    return "body", subject.stl
+    styled = _styled(subject)
+    if isinstance(subject, Solid) and subject.stl:
+        return styled.style, subject.stl
+    solid = {} if styled.solid is None else {"solid": styled.solid}
+    return styled.style, write_fields(folder, {"part": styled.function} | solid)[0]
 
 
-def _render(jobs: dict[Path, tuple[str, str, Path, Path]]) -> tuple[list[Path], str]:
+def _render(jobs: dict[Path, Job]) -> tuple[list[Path], str]:
     """Try each renderer on what is left. Give the pictures still missing, and the last error."""
     missing, reason = list(jobs), ""
+    paths = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(_HOME)]))
     for renderer in ("pyvista", "matplotlib"):
         try:
             child = subprocess.run(
                 [sys.executable, "-P", _SCRIPT, renderer],
-                input=json.dumps([(path, *jobs[path]) for path in missing], default=os.fspath),
+                input=pickle.dumps({path: jobs[path] for path in missing}),
+                env=os.environ | {"PYTHONPATH": paths},
                 capture_output=True,
-                text=True,
-                errors="replace",
                 timeout=_SECONDS,
                 check=False,
             )
-            reason = child.stderr.strip().rpartition("\n")[2] or f"exit code {child.returncode}"
+            last_line = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            reason = last_line or f"exit code {child.returncode}"
         except (OSError, subprocess.TimeoutExpired) as error:
             reason = str(error)
         missing = [path for path in missing if not path.exists()]

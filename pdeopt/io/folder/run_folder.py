@@ -14,14 +14,14 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx import fem
-
 from pdeopt.backend.locks import LockedError, lock
 from pdeopt.core.errors import ProblemError, on_root, together
 from pdeopt.driver.result import Result
 from pdeopt.fem.solution import SolutionFields
+from pdeopt.fem.survey.whole import Survey
 from pdeopt.io.fields.pictures import SCRATCH_PREFIX, Solid, draw
 from pdeopt.io.fields.series import SERIES_FILES
+from pdeopt.io.fields.subjects import Pictures, magnifications, pictures_of
 from pdeopt.io.fields.vtk import field_files, write_fields
 from pdeopt.io.files import (
     CHECKPOINT_FILES,
@@ -40,9 +40,6 @@ from pdeopt.io.report.page import write_report
 
 _ALWAYS = HISTORY, REPORT, SUMMARY
 _LOCK = ".lock"
-
-
-type _Pictures = dict[str, tuple[str, fem.Function | Solid]]
 
 
 @contextmanager
@@ -153,10 +150,10 @@ class RunFolder:
 
         They name the files still to come, so that `overwrite` finds those of a run killed here.
         """
-        pictures = _pictures(fields) if fields else {}
+        pictures: Pictures = {}
         designs = [DESIGN] if handover else []
         always = [name for name in _ALWAYS if not (self._finer and name == REPORT)]
-        planned = [*designs, *pictures]
+        planned = [*designs]
         if fields is not None:
             planned += field_files(fields.everything)
         facts = {**facts, "parameters": parameters_of(result, design, self._comm)}
@@ -174,6 +171,9 @@ class RunFolder:
             if handover:
                 on_root(self._comm, lambda: write_archive(self.path / DESIGN, handover))
             if fields is not None:
+                record, pictures = _surveyed(fields, result)
+                facts |= record
+                write_figures([*planned, *exports, *pictures])
                 with fields.deformed():
                     is_replicated = fields.comm.size < self._comm.size
                     write = partial(self._write_fields, fields, pictures, exports)
@@ -189,7 +189,7 @@ class RunFolder:
             on_root(self._comm, lambda: write_report(self.path))
 
     def _write_fields(
-        self, fields: SolutionFields, pictures: _Pictures, exports: Mapping[str, Any]
+        self, fields: SolutionFields, pictures: Pictures, exports: Mapping[str, Any]
     ) -> list[Path]:
         """Gives the files that were written."""
         written = write_fields(self.path, fields.everything) + write_exports(self.path, exports)
@@ -256,15 +256,13 @@ def _remove_if_empty(folder: Path) -> None:
         folder.rmdir()
 
 
-def _pictures(fields: SolutionFields) -> _Pictures:
-    """The title and the subject of each file."""
-    pictures: _Pictures = {}
-    for number, named in enumerate(fields.design.items()):
-        pictures[f"design_{number}.png" if number else "design.png"] = named
-    if fields.solid is not None:
-        pictures["solid.png"] = "solid", Solid(fields.solid)
-    for number, (name, values) in fields.constraints.items():
-        pictures[f"constraint_{number}.png"] = name, values
-        if (title := f"multiplier of {name}") in fields.everything:
-            pictures[f"multiplier_{number}.png"] = title, fields.everything[title]
-    return pictures
+def _surveyed(fields: SolutionFields, result: Result) -> tuple[dict[str, Any], Pictures]:
+    """What result.json says of the meshes, supports and loads, and the pictures to draw."""
+    try:
+        survey = Survey.of(fields)
+    except Exception as error:  # A form that it cannot read must not cost the run its fields.
+        message = f"Could not record the mesh, the supports and the loads: {error!r}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        survey = Survey({}, {})
+    pictures = pictures_of(fields, survey, result)
+    return survey.facts | {"magnifications": magnifications(pictures)}, pictures

@@ -7,6 +7,7 @@ import math
 import platform
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
+from datetime import datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from dolfinx import fem
 from pdeopt.backend.stack import stack_versions
 from pdeopt.core.checks.finer import as_json
 from pdeopt.driver.result import Result
-from pdeopt.io.files import HISTORY, SUMMARY, SUMMARY_VERSION
+from pdeopt.io.files import COARSER_TIMING, HISTORY, SUMMARY, SUMMARY_VERSION
+from pdeopt.io.folder.origin import coarser_runs, model_record
 from pdeopt.io.whole_file import replace_text
 
 _MOST_PARAMETERS = 200  # that result.json lists
@@ -37,6 +39,10 @@ def write_summary(folder: Path, result: Result, facts: Mapping[str, Any]) -> Non
             name: _finite(getattr(result, name))
             for name in ("objective", "optimality", "infeasibility", "seconds")
         },
+        "initial_objective": _finite(result.history[0].objective) if result.history else None,
+        "date": datetime.now().astimezone().isoformat(timespec="seconds"),
+        "model": model_record(),
+        "coarser": coarser_runs(folder) if COARSER_TIMING in result.timings else [],
         "counts": dict(result.counts),
         "timings": dict(result.timings),
         **facts,

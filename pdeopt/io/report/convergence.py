@@ -1,6 +1,6 @@
 """The convergence plots, which the report and `Result.plot` share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ if TYPE_CHECKING:  # Matplotlib takes half a second to load, and most runs plot 
 
 type Values = NDArray[np.float64]
 
-_BLUE, _ORANGE, _GREY = "#1f63ad", "#c9560c", "#5b6673"
+_BLUE, _ORANGE, _GREEN, _GREY = "#1f63ad", "#c9560c", "#1a7340", "#5b6673"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LARGEST = 1e200  # Matplotlib's margins and ticks overflow near the largest float.
 _MOST_MARKERS = 60
@@ -32,9 +32,46 @@ class History(NamedTuple):
         return cls(*np.where(abs(table) < _LARGEST, table, np.nan).T)
 
 
-def plot_objective(axes: "Axes", history: History) -> None:
+class Meshing(NamedTuple):
+    """The further columns of a shape run, with NaN wherever they are absent.
+
+    Attributes:
+        quality: That of the worst cell.
+        mesh: The number of the mesh that the step was on.
+    """
+
+    quality: Values
+    mesh: Values
+
+    @classmethod
+    def of(cls, rows: Iterable[Mapping[str, float]]) -> Self:
+        """From each iteration's figures by name."""
+        table = np.array([row.get(name, np.nan) for row in rows for name in cls._fields], float)
+        return cls(*np.where(np.isfinite(table), table, np.nan).reshape(-1, len(cls._fields)).T)
+
+    def remeshings(self, history: History) -> Values:
+        """The first iteration on each new mesh."""
+        return history.iteration[1:][np.diff(self.mesh) > 0]
+
+
+def mark_remeshings(axes: "Axes", iterations: Values) -> None:
+    """With a dotted line before each of these iterations."""
+    for iteration in iterations:
+        axes.axvline(iteration - 0.5, color=_GREEN, linestyle=":", linewidth=1.3, zorder=1)
+
+
+def plot_quality(axes: "Axes", history: History, meshing: Meshing) -> None:
+    """From 0 for a flat cell to 1 for an equilateral one."""
+    _frame(axes, "Quality of the worst cell", history)
+    _curve(axes, history.iteration, meshing.quality, _GREEN, "quality")
+    axes.set_ylim(0, 1.02)
+
+
+def plot_objective(axes: "Axes", history: History, name: str | None = None) -> None:
     """On a logarithmic scale if it is positive and spans decades."""
-    _frame(axes, "Objective", history)
+    # The font lacks many scripts, and the page gives the name as well.
+    is_shown = name and name.isascii() and name.isprintable() and len(name) <= 28
+    _frame(axes, f"Objective: {name}" if is_shown else "Objective", history)
     _curve(axes, history.iteration, history.objective, _BLUE, "objective")
     values = history.objective[np.isfinite(history.objective)]
     if not values.size:
@@ -76,7 +113,9 @@ def plot_residuals(axes: "Axes", history: History, tol: float | None) -> None:
 
 
 def _frame(axes: "Axes", title: str, history: History) -> None:
-    axes.set_title(title, loc="left", fontsize=11, fontweight="bold", y=1.0, pad=20)
+    axes.set_title(
+        title, loc="left", fontsize=11, fontweight="bold", y=1.0, pad=20, parse_math=False
+    )
     axes.set_xlabel("iteration", color=_GREY)
     axes.locator_params(axis="x", integer=True, min_n_ticks=1, nbins=6)
     if (known := history.iteration[np.isfinite(history.iteration)]).size:

@@ -9,17 +9,25 @@ from pathlib import Path
 from typing import Any
 
 from pdeopt.core.errors import ProblemError
-from pdeopt.io.files import CHECKPOINT_FILES, HISTORY, PICTURE_FILES, SUMMARY, SUMMARY_VERSION
-from pdeopt.io.report.convergence import History
+from pdeopt.io.files import (
+    CHECKPOINT_FILES,
+    HISTORY,
+    LAYOUT,
+    PICTURE_FILES,
+    REPORT,
+    SUMMARY,
+    SUMMARY_VERSION,
+)
+from pdeopt.io.report.convergence import History, Meshing
+from pdeopt.io.report.entries import ENTRIES
+from pdeopt.io.report.surface import Surface
 
 _PNG_START, _PNG_END = b"\x89PNG\r\n\x1a\n", b"IEND\xaeB`\x82"
-
-type _Check = Callable[[Any], bool]
 
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG file of the folder. Its kind is "design", "solid", "constraint" or "multiplier"."""
+    """A PNG file of the folder. Its kind is the last word of its name, such as "design"."""
 
     kind: str
     title: str
@@ -28,12 +36,21 @@ class Picture:
 
 @dataclass(frozen=True)
 class Run:
-    """A folder's contents. `summary` is result.json without its nulls, each entry of its type."""
+    """A folder's contents. `summary` is result.json without its nulls, each entry of its type.
+
+    Attributes:
+        surface: That of a design in 3D.
+        layout: The pictures of the solid in the run that the part was fitted from, if that has a
+            report.
+    """
 
     name: str
     summary: Mapping[str, Any]
     history: History
+    meshing: Meshing
     pictures: list[Picture]
+    surface: Surface | None
+    layout: list[Picture] | None
 
 
 def read_run(folder: Path) -> Run:
@@ -48,13 +65,32 @@ def read_run(folder: Path) -> Run:
             "was killed, go on with resume=True (--resume), which writes the report."
         )
     summary = _read(folder / SUMMARY, _summary)
-    history = _read(folder / HISTORY, lambda text: _history(text, summary.get("iterations")))
+    history, meshing = _read(
+        folder / HISTORY, lambda text: _history(text, summary.get("iterations"))
+    )
     pictures = [
-        Picture(match[1], title, _read(folder / name, _png))
+        Picture(match[1].removeprefix("report_"), title, _read(folder / name, _png))
         for name, title in summary.get("pictures", {}).items()
         if name in names and (match := PICTURE_FILES.fullmatch(name))
     ]
-    return Run(folder.resolve().name, summary, history, pictures)
+    surface = _surface(folder, summary)
+    return Run(folder.resolve().name, summary, history, meshing, pictures, surface, _layout(folder))
+
+
+def _surface(folder: Path, summary: Mapping[str, Any]) -> Surface | None:
+    """A plane design has an STL too, but nothing to turn. Release 0.1.0 wrote one only in 3D."""
+    is_solid = any(mesh.get("dimension") == 3 for mesh in summary.get("meshes", [{"dimension": 3}]))
+    for name in ("part.stl", "solid.stl") if is_solid else ():
+        if name in summary.get("files", ()) and (folder / name).exists():
+            return _read(folder / name, Surface.of_stl)
+    return None
+
+
+def _layout(folder: Path) -> list[Picture] | None:
+    if not (folder / LAYOUT / REPORT).is_file():
+        return None
+    solid = folder / LAYOUT / "solid.png"
+    return [Picture("solid", "the layout's solid", _read(solid, _png))] if solid.exists() else []
 
 
 def _read[T](path: Path, parse: Callable[[bytes], T]) -> T:
@@ -72,38 +108,6 @@ def _read[T](path: Path, parse: Callable[[bytes], T]) -> T:
         raise ProblemError(f"{path} is damaged: {error}.") from None
 
 
-def _text(value: Any) -> bool:
-    return isinstance(value, str)
-
-
-def _number(value: Any) -> bool:
-    return value is None or type(value) is float or (type(value) is int and abs(value) < 2**63)
-
-
-def _each(check: _Check) -> _Check:
-    return lambda table: isinstance(table, dict) and all(map(check, table.values()))
-
-
-def _constraint(row: Any) -> bool:
-    figures = ("size", "active", "least", "greatest", "lower", "upper", "multiplier")
-    return (
-        isinstance(row, dict)
-        and _text(row.get("name"))
-        and all(_number(row.get(name)) for name in figures)
-    )
-
-
-_ENTRIES: dict[str, _Check] = {
-    **dict.fromkeys(("status", "message", "method"), _text),
-    **dict.fromkeys(("objective", "optimality", "infeasibility", "tol"), _number),
-    **dict.fromkeys(("iterations", "seconds", "ranks"), _number),
-    **dict.fromkeys(("counts", "sizes", "timings"), _each(_number)),
-    **dict.fromkeys(("versions", "pictures"), _each(_text)),
-    "parameters": lambda values: isinstance(values, list) and all(map(_number, values)),
-    "constraints": lambda rows: isinstance(rows, list) and all(map(_constraint, rows)),
-}
-
-
 def _summary(content: bytes) -> dict[str, Any]:
     found = json.loads(content, parse_constant=lambda _: None)
     if not isinstance(found, dict) or type(version := found.get("format_version")) is not int:
@@ -113,27 +117,30 @@ def _summary(content: bytes) -> dict[str, Any]:
             f"has format {version}, and this pdeopt reads formats up to {SUMMARY_VERSION}. "
             "Upgrade pdeopt."
         )
-    summary = {name: found[name] for name in _ENTRIES if found.get(name) is not None}
+    summary = {name: found[name] for name in ENTRIES if found.get(name) is not None}
     if "status" not in summary:
         raise ValueError("it has no status")
     for name, value in summary.items():
-        if not _ENTRIES[name](value):
+        if not ENTRIES[name](value):
             raise ValueError(f"its entry '{name}' has the wrong type")
     return summary
 
 
-def _history(content: bytes, iterations: float | None) -> History:
+def _history(content: bytes, iterations: float | None) -> tuple[History, Meshing]:
     reader = csv.DictReader(io.StringIO(content.decode("utf-8-sig"), newline=""))
     for name in History._fields:
         if name not in (reader.fieldnames or ()):
             raise ValueError(f"it has no column '{name}'")
+    table, meshing = [], []
     try:
-        history = History.of([float(row[name]) for name in History._fields] for row in reader)
+        for row in reader:
+            table.append([float(row[name]) for name in History._fields])
+            meshing.append({name: float(row[name]) for name in Meshing._fields if row.get(name)})
     except (TypeError, ValueError):
         raise ValueError(f"line {reader.line_num} lacks a number") from None
-    if iterations and (rows := len(history.iteration)) != iterations + 1:
+    if iterations and (rows := len(table)) != iterations + 1:
         raise ValueError(f"it has {rows} rows, and result.json calls for {iterations + 1}")
-    return history
+    return History.of(table), Meshing.of(meshing)
 
 
 def _png(content: bytes) -> bytes:

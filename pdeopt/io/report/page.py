@@ -1,17 +1,41 @@
 """A run's report: one HTML page that needs nothing beside it."""
 
-import base64
-import html
 import io
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pdeopt.io.files import REPORT
-from pdeopt.io.report.convergence import plot_objective, plot_residuals
-from pdeopt.io.report.data import Picture, Run, read_run
+from pdeopt.io.files import LAYOUT, REPORT
+from pdeopt.io.report.check import check_section, has_fault
+from pdeopt.io.report.convergence import (
+    mark_remeshings,
+    plot_objective,
+    plot_quality,
+    plot_residuals,
+)
+from pdeopt.io.report.data import Run, read_run
+from pdeopt.io.report.markup import (
+    ABSENT,
+    Html,
+    duration,
+    figure,
+    image,
+    lists,
+    note,
+    number,
+    pictures,
+    section,
+    span,
+    table,
+    tag,
+    words,
+)
+from pdeopt.io.report.problem import mesh_section, model_section, scenario_remark, supports_section
 from pdeopt.io.report.style import STYLE
+from pdeopt.io.report.viewer import script, viewer
 from pdeopt.io.whole_file import replace_text
 
 if TYPE_CHECKING:
@@ -29,13 +53,6 @@ _VERDICTS = {
     "state_failed": ("Not converged: the state could not be solved", "bad"),
 }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_ABSENT = "–"
-_SPELLINGS = {"hessian": "Hessian", "kkt": "KKT", "krylov": "Krylov"}
-_COLUMNS = ("Active", "Multiplier", "Value", "Limit")
-
-
-class _Html(str):
-    """Finished markup. Any other string is text, which `_tag` escapes."""
 
 
 def write_report(folder: Path) -> Path:
@@ -46,108 +63,183 @@ def write_report(folder: Path) -> Path:
         OSError: If the page cannot be written.
     """
     run = read_run(folder)
-    head = _tag(
+    code, allowed = script() if run.surface else ("", "'none'")
+    head = tag(
         "head",
-        _tag("meta", charset="utf-8"),
-        _tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
-        _tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        _tag("title", f"{run.name} – pdeopt report"),
-        _tag("style", _Html(STYLE)),
+        tag("meta", charset="utf-8"),
+        tag(
+            "meta", http_equiv="Content-Security-Policy", content=f"{_POLICY}; script-src {allowed}"
+        ),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", f"{run.name} – pdeopt report"),
+        tag("style", Html(STYLE)),
     )
-    sections = (_verdict, _convergence, _design, _constraints, _time, _facts)
-    main = _tag("main", _note("pdeopt report"), _tag("h1", run.name), *(s(run) for s in sections))
+    sections = (
+        *(_verdict, check_section, _design, _constraints, _state),
+        *(supports_section, model_section, mesh_section, _convergence, _time, _facts),
+    )
+    main = tag("main", *_heading(run), *(each(run) for each in sections))
     page = folder / REPORT
-    replace_text(page, f"<!DOCTYPE html>\n{_tag('html', head, _tag('body', main), lang='en')}\n")
+    replace_text(
+        page, f"<!DOCTYPE html>\n{tag('html', head, tag('body', main, code), lang='en')}\n"
+    )
     return page
+
+
+def _heading(run: Run) -> tuple[str, ...]:
+    model, date = run.summary.get("model", {}).get("name"), run.summary.get("date")
+    with suppress(TypeError, ValueError):
+        date = f"{datetime.fromisoformat(date):%Y-%m-%d %H:%M %Z}".strip()  # type: ignore[arg-type]
+    facts = ["pdeopt report", model and f"model {model}", date]
+    return note(" · ".join(filter(None, facts))), tag("h1", run.name)
 
 
 def _verdict(run: Run) -> str:
     summary, status = run.summary, run.summary["status"]
-    heading, tone = _VERDICTS.get(status, (f"Not converged: {_words(status)}", "bad"))
+    heading, tone = _VERDICTS.get(status, (f"Not converged: {words(status)}", "bad"))
+    if status == "converged" and has_fault(run):
+        heading, tone = "Converged, but only on its own mesh", "bad"
+    name = summary.get("objective_name")
     figures = {
-        "Objective": _number(summary.get("objective"), ".8g"),
-        "Optimality": _number(summary.get("optimality"), ".2g"),
-        "Infeasibility": _number(summary.get("infeasibility"), ".2g"),
-        "Tolerance": _number(summary.get("tol")),
-        "Iterations": _number(summary.get("iterations")),
-        "Time": _duration(summary.get("seconds")),
-        "Method": summary.get("method", _ABSENT),
+        f"Objective: {name}" if name else "Objective": number(summary.get("objective"), ".8g"),
+        **{label: number(value, ".8g") for label, value in _starts(run).items()},
+        "Optimality": number(summary.get("optimality"), ".2g"),
+        "Infeasibility": number(summary.get("infeasibility"), ".2g"),
+        "Tolerance": number(summary.get("tol")),
+        "Iterations": number(summary.get("iterations")),
+        "Time": duration(summary.get("seconds")),
+        "Method": summary.get("method", ABSENT),
     }
-    pairs = (_tag("div", _tag("dt", name), _tag("dd", text)) for name, text in figures.items())
-    message = _tag("p", summary.get("message", ""))
-    return _section(heading, message, _tag("dl", *pairs), class_=f"verdict {tone}")
+    pairs = (tag("div", tag("dt", name), tag("dd", text)) for name, text in figures.items())
+    # The check's own words follow in its section.
+    repeated = summary.get("check", {}).get("message", "")
+    message = tag("p", summary.get("message", "").removesuffix(repeated).rstrip())
+    return section(heading, message, tag("dl", *pairs), class_=f"verdict {tone}")
+
+
+def _starts(run: Run) -> dict[str, float | None]:
+    """The objective at the start. After coarser meshes, that is no longer the user's start."""
+    first = next((float(value) for value in run.history.objective[:1] if value == value), None)
+    start, coarser = run.summary.get("initial_objective", first), run.summary.get("coarser")
+    if not coarser:
+        return {"At the start": start}
+    coarsest = coarser[0].get("initial_objective")
+    return {"At the start, on the coarsest mesh": coarsest, "At the start of this mesh": start}
 
 
 def _convergence(run: Run) -> str:
-    if not len(run.history.iteration):
-        return _section("Convergence", _tag("p", "The run ended before its first iteration."))
-    tol = run.summary.get("tol", 0)
+    history, summary = run.history, run.summary
+    if not len(history.iteration):
+        return section("Convergence", tag("p", "The run ended before its first iteration."))
+    tol = summary.get("tol", 0)
     tol = tol if 0 < tol < math.inf else None
-    plots = (
-        _plot("The objective at each iteration", lambda axes: plot_objective(axes, run.history)),
-        _plot("The residuals at each iteration", lambda a: plot_residuals(a, run.history, tol)),
+    curves: dict[str, Callable[[Axes], None]] = {
+        "objective": lambda axes: plot_objective(axes, history, summary.get("objective_name")),
+        "residuals": lambda axes: plot_residuals(axes, history, tol),
+    }
+    if (run.meshing.quality >= 0).any():
+        curves["worst cell's quality"] = lambda axes: plot_quality(axes, history, run.meshing)
+    plots = (_plot(f"The {name} at each iteration", draw, run) for name, draw in curves.items())
+
+    remarks, residuals = [], (history.optimality, history.infeasibility)
+    if any((values == 0).any() and (values > 0).any() for values in residuals):
+        remarks.append("A triangle on the lower edge marks a residual of zero.")
+    if count := len(run.meshing.remeshings(history)):
+        remarks.append(f"A dotted line marks each remeshing: {count} in all.")
+    content = [tag("div", *plots, class_="columns"), note(" ".join(remarks)) if remarks else ""]
+    return section("Convergence", *content, *_coarser(run))
+
+
+def _coarser(run: Run) -> tuple[str, ...]:
+    keys = "iterations", "initial_objective", "objective"
+    rows = [
+        (
+            [
+                f"{number(row.get('controls'))} controls",
+                *(number(row.get(key)) for key in keys),
+                words(row["status"]),
+            ],
+            "",
+        )
+        for row in run.summary.get("coarser", ())
+    ]
+    headings = "Mesh", "Iterations", "First objective", "Last objective", "Ending"
+    remark = note(
+        "These runs came first, and each gave the next its start. The plots leave them out."
     )
-    residuals = (run.history.optimality, run.history.infeasibility)
-    has_zeros = any((values == 0).any() and (values > 0).any() for values in residuals)
-    note = _note("A triangle on the lower edge marks a residual of zero.") if has_zeros else ""
-    return _section("Convergence", _tag("div", *plots, class_="columns"), note)
+    return (tag("h3", "Coarser meshes"), table(headings, rows), remark) if rows else ()
 
 
-def _plot(description: str, draw: "Callable[[Axes], None]") -> str:
+def _plot(description: str, draw: "Callable[[Axes], None]", run: Run) -> str:
     from matplotlib import style  # Late: it is slow to load, and a run may have no folder.
     from matplotlib.figure import Figure
 
     # The user's own settings may ask for LaTeX, or for a dark page.
     with style.context(["default", {"svg.hashsalt": "pdeopt"}]):
-        figure = Figure(figsize=(4.8, 3.2))
-        draw(figure.add_axes((0.135, 0.14, 0.84, 0.72)))
-        figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
-    return _image(svg.getvalue(), "svg+xml", description)
+        plot = Figure(figsize=(4.8, 3.2))
+        draw(axes := plot.add_axes((0.135, 0.14, 0.84, 0.72)))
+        mark_remeshings(axes, run.meshing.remeshings(run.history))
+        plot.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
+    return image(svg.getvalue(), "svg+xml", description)
 
 
 def _design(run: Run) -> str:
-    pictures = _pictures(run, "design", "solid")
     heading = "Design" if run.summary["status"] == "converged" else "Last accepted design"
-    values = [_tag("li", _number(value, ".8g")) for value in run.summary.get("parameters", ())]
-    parameters = values and [_tag("h3", "Parameters"), _tag("ol", *values, start="0")]
-    return _section(heading, pictures, *parameters) if pictures or parameters else ""
+    content = [pictures(run, "design", "solid")]
+    if run.surface:  # The viewer takes the place of a solid's picture. That of a part has its mesh.
+        still = pictures(run, "solid")
+        content = [viewer(run.surface, still), pictures(run, "design")]
+    if values := [tag("li", number(value, ".8g")) for value in run.summary.get("parameters", ())]:
+        content += [tag("h3", "Parameters"), tag("ol", *values, start="0")]
+    if run.layout is not None:
+        link = tag("a", "its own report", href=f"{LAYOUT}/{REPORT}")
+        text = tag("p", "The part was fitted to the solid of a density, whose run has ", link, ".")
+        content += [tag("h3", "Layout"), text, *map(figure, run.layout)]
+    return section(heading, *content) if any(content) else ""
+
+
+def _state(run: Run) -> str:
+    remarks = scenario_remark(run).strip()
+    if factors := run.summary.get("magnifications"):
+        drawn = " and ".join(map(number, factors.values()))
+        remarks = (
+            f"The deformed body is drawn with its displacement multiplied by {drawn}. The colours "
+            f"give the true size. {remarks}"
+        ).strip()
+    shown = pictures(run, "deformed", "state")
+    return shown and section("State", shown, note(remarks) if remarks else "")
 
 
 def _constraints(run: Run) -> str:
-    rows, pictures = run.summary.get("constraints"), _pictures(run, "constraint", "multiplier")
+    rows, shown = run.summary.get("constraints"), pictures(run, "constraint", "multiplier")
     if not rows:
-        return pictures and _section("Constraints", pictures)
-    names = ("Constraint", *_COLUMNS)
-    heading = _tag("thead", _tag("tr", *(_tag("th", name) for name in names)))
-    table = _tag("table", heading, _tag("tbody", *map(_constraint, rows)), class_="limits")
-    note = _note(
+        return shown and section("Constraints", shown)
+    headings = "Constraint", "Active", "Multiplier", "Value", "Limit"
+    remark = note(
         "A multiplier is summed over its constraint's entries. It is positive at an upper limit "
         "and negative at a lower one: raising the limit by δ changes the optimum by about "
-        "−multiplier × δ." + (" Its picture is per unit volume." if pictures else "")
+        "−multiplier × δ." + (" Its picture is per unit volume." if shown else "")
     )
-    return _section("Constraints", table, note, pictures)
+    return section("Constraints", table(headings, map(_constraint, rows)), remark, shown)
 
 
-def _constraint(row: Mapping[str, Any]) -> str:
+def _constraint(row: Mapping[str, Any]) -> tuple[list[str], str]:
     size, active = row.get("size"), row.get("active")
-    count = f"{_number(active)} of {_number(size)}"
+    count = f"{number(active)} of {number(size)}"
     if size == 1 and active is not None:
         count = "yes" if active else "no"
-    least, greatest = _number(row.get("least")), _number(row.get("greatest"))
-    value = least if least == greatest else f"{least} to {greatest}"
+    value = span(row.get("least"), row.get("greatest"))
     limit = _limit(row.get("lower"), row.get("upper"))
-    texts = (count, _number(row.get("multiplier"), ".4g"), value, limit)
-    # A narrow page has no room for columns, and shows each cell under its label.
-    cells = (_tag("td", text, data_label=name) for name, text in zip(_COLUMNS, texts, strict=True))
-    return _tag("tr", _tag("th", row["name"]), *cells, class_="active" if active else "inactive")
+    texts = [row["name"], count, number(row.get("multiplier"), ".4g"), value, limit]
+    return texts, "active" if active else "inactive"
 
 
 def _limit(lower: float | None, upper: float | None) -> str:
     if lower is None:
-        return _ABSENT if upper is None else f"≤ {_number(upper)}"
+        return ABSENT if upper is None else f"≤ {number(upper)}"
     if upper is None:
-        return f"≥ {_number(lower)}"
-    return f"= {_number(lower)}" if lower == upper else f"{_number(lower)} to {_number(upper)}"
+        return f"≥ {number(lower)}"
+    return f"= {number(lower)}" if lower == upper else f"{number(lower)} to {number(upper)}"
 
 
 def _time(run: Run) -> str:
@@ -155,11 +247,11 @@ def _time(run: Run) -> str:
     total, rows = sum(timings.values()), []
     for name in sorted(timings, key=lambda name: (name == "other", -timings[name])):
         share = timings[name] / total
-        bar = _tag("td", _tag("div", style=f"width: {share:.1%}"), class_="bar")
-        figures = (_tag("td", _duration(timings[name])), _tag("td", f"{share:.0%}"))
-        rows.append(_tag("tr", _tag("th", name), bar, *figures))
-    note = _note("On rank 0, without compiling the forms or writing the final output.")
-    return _section("Where the time went", _tag("table", *rows), note) if rows else ""
+        bar = tag("td", tag("div", style=f"width: {share:.1%}"), class_="bar")
+        figures = (tag("td", duration(timings[name])), tag("td", f"{share:.0%}"))
+        rows.append(tag("tr", tag("th", name), bar, *figures))
+    remark = note("On rank 0, without compiling the forms or writing the final output.")
+    return section("Where the time went", tag("table", *rows), remark) if rows else ""
 
 
 def _facts(run: Run) -> str:
@@ -167,73 +259,8 @@ def _facts(run: Run) -> str:
     sizes = {**summary.get("sizes", {}), "MPI ranks": summary.get("ranks")}
     counts = summary.get("counts", {})
     tables = {
-        "Work": {_words(name): _number(n) for name, n in counts.items() if n},
-        "Size": {_words(name): _number(n) for name, n in sizes.items() if n is not None},
+        "Work": {words(name): number(n) for name, n in counts.items() if n},
+        "Size": {words(name): number(n) for name, n in sizes.items() if n is not None},
         "Versions": summary.get("versions"),
     }
-    columns = [
-        _tag("div", _tag("h3", title), _tag("table", *(_row(*pair) for pair in table.items())))
-        for title, table in tables.items()
-        if table
-    ]
-    return _section("The run", _tag("div", *columns, class_="columns facts")) if columns else ""
-
-
-def _pictures(run: Run, *kinds: str) -> str:
-    figures = [_figure(picture) for picture in run.pictures if picture.kind in kinds]
-    return _tag("div", *figures, class_="columns") if figures else ""
-
-
-def _figure(picture: Picture) -> str:
-    # The picture bears its title, but in a font that lacks many scripts.
-    caption = "" if picture.title.isascii() else _tag("figcaption", picture.title)
-    return _tag("figure", _image(picture.png, "png", picture.title), caption)
-
-
-def _image(content: bytes, kind: str, description: str) -> str:
-    source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
-    return _tag("img", alt=description, src=source)
-
-
-def _section(heading: str, *content: str, **attributes: str) -> str:
-    return _tag("section", _tag("h2", heading), *content, **attributes)
-
-
-def _row(name: str, text: str) -> str:
-    return _tag("tr", _tag("th", name), _tag("td", text))
-
-
-def _note(text: str) -> str:
-    return _tag("p", text, class_="note")
-
-
-def _tag(tag: str, /, *content: str, **attributes: str) -> _Html:
-    """An element. All markup is made here, so no name of the user's can become any."""
-    settings = "".join(
-        f' {name.strip("_").replace("_", "-")}="{html.escape(value)}"'
-        for name, value in attributes.items()
-    )
-    if tag in ("img", "meta"):
-        return _Html(f"<{tag}{settings}>")
-    inside = "".join(part if isinstance(part, _Html) else html.escape(part) for part in content)
-    return _Html(f"<{tag}{settings}>{inside}</{tag}>")
-
-
-def _words(name: str) -> str:
-    return " ".join(_SPELLINGS.get(word, word) for word in name.split("_"))
-
-
-def _number(value: float | None, form: str = ".6g") -> str:
-    if value is None:
-        return _ABSENT
-    return (f"{value:,}" if isinstance(value, int) else f"{value + 0.0:{form}}").replace("-", "−")
-
-
-def _duration(seconds: float | None) -> str:
-    if seconds is None or not math.isfinite(seconds):
-        return _ABSENT
-    if seconds < 100:
-        return f"{seconds:.3f} s" if seconds < 1 else f"{seconds:.3g} s"
-    if (whole := round(seconds)) < 3600:
-        return f"{whole // 60} min {whole % 60} s"
-    return f"{whole // 3600} h {whole % 3600 // 60} min"
+    return (content := lists(tables)) and section("The run", content)

@@ -11,7 +11,13 @@ from pdeopt.fem.solution import SolutionFields
 from pdeopt.io.fields.pictures import draw_grids
 from pdeopt.io.fields.sampling import Grid
 from pdeopt.io.fields.vtk import grids
-from pdeopt.io.report.convergence import History, plot_objective, plot_residuals
+from pdeopt.io.report.convergence import (
+    History,
+    Meshing,
+    mark_remeshings,
+    plot_objective,
+    plot_residuals,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +64,9 @@ class Plotter:
         )
         plot_objective(figure.add_subplot(cells[0, 0]), history)
         plot_residuals(figure.add_subplot(cells[0, 1]), history, self._tol)
+        meshing = Meshing.of(record.details for record in result.history)
+        for axes in figure.axes:
+            mark_remeshings(axes, meshing.remeshings(history))
         for number, image in enumerate(images):
             row, column = divmod(number, 2)
             axes = figure.add_subplot(cells[1 + row, column if columns > 1 else slice(None)])

@@ -105,7 +105,7 @@ def test_one_word_changes_the_architecture(shared_tmp_path):
     # The values on the boundary are constant, and so are not exchanged.
     sizes = json.loads((shared_tmp_path / "result.json").read_text())["sizes"]
     assert sizes == {"controls": 99, "constraints": 50, "states": 98, "couplings": 50}
-    assert {path.name for path in shared_tmp_path.glob("*.png")} == {"design.png"}
+    assert {path.name for path in shared_tmp_path.glob("design*.png")} == {"design.png"}
 
 
 class Scalar(po.Model):

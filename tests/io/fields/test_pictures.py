@@ -8,13 +8,11 @@ import matplotlib
 import numpy as np
 import pytest
 from dolfinx import fem
-from matplotlib.colors import LogNorm
 from matplotlib.image import imread
 
 from pdeopt.core.errors import on_root
 from pdeopt.io.export.write import write_stl
 from pdeopt.io.fields import pictures
-from pdeopt.io.fields.render import colour_scale
 
 COMM = MPI.COMM_WORLD
 
@@ -100,11 +98,3 @@ def test_no_renderer_is_a_warning_and_leaves_no_stale_picture(shared_tmp_path, m
     with pytest.warns(RuntimeWarning, match=r"design\.png: no luck"):
         assert pictures.draw({path: ("design", corner())}) == []
     assert not path.exists()
-
-
-@pytest.mark.parametrize(
-    ("values", "logarithmic"),
-    [([1, 1, 2, 30], True), ([1, 29, 30, 30], False), ([0, 1, 1, 30], False), ([1, 1, 5], False)],
-)
-def test_the_scale_is_logarithmic_for_fields_with_a_few_peaks(values, logarithmic):
-    assert isinstance(colour_scale(np.array([*values, np.nan])), LogNorm) == logarithmic

@@ -93,9 +93,13 @@ def test_the_folder_holds_the_result_even_without_opengl(
     prices = area * grid["multiplier of squared von Mises stress"].sum()
     assert prices == pytest.approx(COMM.allreduce(result.multipliers[0].sum()))
 
-    pictures = {"design.png", "constraint_0.png", "multiplier_0.png"}
+    pictures = {"design.png", "constraint_0.png", "multiplier_0.png", "report_deformed.png"}
     pieces = {f"fields.{rank}.vtu" for rank in range(COMM.size)}
-    assert set(summary["files"]) == ALWAYS | pictures | pieces | {"fields.pvtu", "design.npz"}
+    assert set(summary["files"]) == ALWAYS | pictures | pieces | {
+        "report_mesh.png",
+        "fields.pvtu",
+        "design.npz",
+    }
     assert {path.name for path in shared_tmp_path.iterdir()} - set(summary["files"]) == {
         "checkpoint.npz",
         "checkpoint.previous.npz",
@@ -104,7 +108,7 @@ def test_the_folder_holds_the_result_even_without_opengl(
     }
     for name in pictures:
         assert np.mean(np.ptp(imread(shared_tmp_path / name)[..., :3], axis=2) > 0.1) > 0.4
-    assert (shared_tmp_path / "report.html").read_text().count("data:image/png") == 3
+    assert (shared_tmp_path / "report.html").read_text().count("data:image/png") == 5
 
 
 def test_the_time_series_follows_a_resumed_run(shared_tmp_path, blank_pictures, every_iteration):

@@ -1,70 +1,24 @@
 """The report, `pdeopt report` and `Result.plot`."""
 
-import base64
 import gc
 import io
-import json
 import os
 import shutil
-import subprocess
-import threading
-from functools import partial
-from html.parser import HTMLParser
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from xml.etree.ElementTree import TreeBuilder, fromstring
+from xml.etree.ElementTree import fromstring
 
 import matplotlib
 import numpy as np
 import pytest
 import pyvista
-import ufl
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from problems import COMM, algebraic, semilinear_parts, sheet, solve
+from reports import CONTROL, FOLDER, LIMIT, Page, edit, number
 
 import pdeopt as po
 from pdeopt.cli import main
 from pdeopt.io.report import plotter
 from pdeopt.io.report.convergence import History, plot_objective, plot_residuals
-
-FOLDER = '<i>"l\'été" & $x$'
-CONTROL = '"><script>alert("é")</script> $\\nonsense$ 厚さ'
-LIMIT = "=1+1 <img src=x onerror='alert(1)'> " + 20 * "long"
-
-
-class Page(HTMLParser):
-    """A folder's report, as a tree of elements."""
-
-    def __init__(self, folder):
-        super().__init__()
-        self._builder = TreeBuilder()
-        self.feed((folder / "report.html").read_text(encoding="utf-8").strip())
-        self.root = self._builder.close()
-        self.sections = {s.findtext("h2"): s for s in self.root.iter("section")}
-        self.figures = {d.findtext("dt"): d.findtext("dd") for d in self.root.findall(".//dl/div")}
-
-    def handle_starttag(self, tag, attrs):
-        self._builder.start(tag, dict(attrs))
-        if tag in ("img", "meta"):
-            self._builder.end(tag)
-
-    def handle_endtag(self, tag):
-        self._builder.end(tag)
-
-    def handle_data(self, data):
-        self._builder.data(data)
-
-    def rows(self, section):
-        rows = self.sections[section].iter("tr")
-        return {row[0].text: [cell.text for cell in row[1:]] for row in rows}
-
-    def images(self, section):
-        images = self.sections[section].iter("img")
-        return {i.get("alt"): base64.b64decode(i.get("src").partition(",")[2]) for i in images}
-
-
-def number(text):
-    return float(text.replace("−", "-"))
 
 
 def in_a_disc():
@@ -76,20 +30,6 @@ def in_a_disc():
         jac=lambda x: 2 * (x - target),
         constraints={"type": "ineq", "fun": lambda x: 1 - x @ x, "jac": lambda x: -2 * x},
     )
-
-
-@pytest.fixture(scope="module")
-def run(tmp_path_factory):
-    """The folder and the result of a run that has awkward names."""
-    parts, folder = semilinear_parts(), tmp_path_factory.mktemp("report") / FOLDER
-    u, parts["control"].name = parts["state"], CONTROL
-    limits = [po.Pointwise(u, u.function_space, name=LIMIT) <= 0.5, po.Integral(u**2 * ufl.dx) <= 9]
-    return folder, solve(po.Problem(**parts, constraints=limits), output=folder)
-
-
-@pytest.fixture
-def copy(run, tmp_path):
-    return shutil.copytree(run[0], tmp_path / FOLDER)
 
 
 @pytest.fixture
@@ -180,10 +120,6 @@ def test_a_model_without_a_mesh(tmp_path):
     assert (multiplier, limit) == ("−4", "≥ 0")
 
 
-def edit(**entries):
-    return lambda path: path.write_text(json.dumps(json.loads(path.read_text()) | entries))
-
-
 def cut(path):
     path.write_bytes(path.read_bytes()[:150])
 
@@ -272,41 +208,3 @@ def test_repeated_solves_leave_no_figure(tmp_path):
     results = [solve(problem, output=tmp_path, overwrite=True) for _ in range(3)]
     pyplot.close(results[-1].plot())
     assert figures() <= before
-
-
-# Loads the report at the width of a telephone and of a desktop, and writes down what it finds.
-FRAMES = """<!DOCTYPE html><link rel="icon" href="data:,">
-<iframe width="340" src="report.html"></iframe><iframe width="1200" src="report.html"></iframe>
-<pre></pre><script>onload = () => document.querySelector("pre").textContent = JSON.stringify(
-  [...document.querySelectorAll("iframe")].map(({contentDocument: page}) => ({
-    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-    decoded: [...page.images].map(image => image.naturalWidth > 0),
-    scripts: page.scripts.length,
-    styled: getComputedStyle(page.body).marginLeft == "0px",
-  })))</script>"""
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on the PATH")
-def test_in_a_browser(copy, tmp_path):
-    requests = set()
-
-    class Handler(SimpleHTTPRequestHandler):
-        def log_request(self, *_):
-            requests.add(self.path)
-
-    (copy / "frames.html").write_text(FRAMES)
-    unwanted = ("gpu", "quic", "background-networking", "component-update", "sync")
-    flags = ["--headless", "--no-first-run", "--dump-dom", *(f"--disable-{u}" for u in unwanted)]
-    flags += ["--no-sandbox"] if os.geteuid() == 0 else []
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=copy)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        address = f"http://127.0.0.1:{server.server_port}/frames.html"
-        command = ["chromium", *flags, f"--user-data-dir={tmp_path / 'profile'}", address]
-        try:
-            shown = subprocess.run(command, capture_output=True, text=True, timeout=90, check=True)
-        finally:
-            server.shutdown()
-    found = json.loads(shown.stdout.partition("<pre>")[2].partition("</pre>")[0])
-    assert found == 2 * [{"overflow": 0, "decoded": 5 * [True], "scripts": 0, "styled": True}]
-    assert requests == {"/frames.html", "/report.html"}
