@@ -8,7 +8,15 @@ from scipy.sparse.linalg import spsolve
 
 from pdeopt.fem.part import Group
 from pdeopt.io.mesh.data import Indices, Points
-from pdeopt.io.mesh.remeshing.simplices import faces, marks, measures, normals, spans, unit
+from pdeopt.io.mesh.remeshing.simplices import (
+    clearances,
+    faces,
+    marks,
+    measures,
+    normals,
+    spans,
+    unit,
+)
 from pdeopt.io.mesh.remeshing.skeleton import Skeleton
 from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.layout import Array
@@ -48,8 +56,11 @@ def faired(mesh: WholeMesh, surface: Group, kept: list[Group], space: DesignSpac
     matrix = scipy.sparse.diags_array(masses[nodes]) + pull @ slopes
     steps = spsolve(matrix.tocsc(), -pull @ curvatures)
 
-    moves, farthest = np.zeros_like(x), _FARTHEST * sizes[nodes]
-    moves[nodes] = (steps.clip(-farthest, farthest) / gains[nodes])[:, None] * ways[nodes]
+    # No member, wedge or gap may close.
+    moves, room = np.zeros_like(x), np.tile(_FARTHEST * sizes[:, None], 2)
+    np.minimum.at(room, facets, clearances(x, skeleton.facets)[is_free, None] / 4)
+    steps = steps.clip(-room[nodes, 0], room[nodes, 1])
+    moves[nodes] = (steps / gains[nodes])[:, None] * ways[nodes]
     edges, is_bulk = faces(mesh.cells, 2)[0], ~marks(len(x), skeleton.facets)
     is_bulk[skeleton.points] = False
     for _ in range(3):  # The nodes below the surface make way.

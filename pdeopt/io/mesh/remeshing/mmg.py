@@ -48,7 +48,7 @@ def adapted(
     Args:
         x: The nodes.
         simplices: The right-handed cells, and the facets and edges that must remain.
-        sizes: The wanted length of the edges at each node.
+        sizes: The wanted length of the edges at each node, already graded.
         marked: The entities in Mmg's lists, such as "Corners" and "RequiredEdges".
         options: More arguments of its command line.
     """
@@ -57,7 +57,8 @@ def adapted(
     sections |= {_SECTIONS[d]: rows + ([1] * (d + 1) + [0]) for d, rows in simplices.items()}
     sections |= {name: numbers + 1.0 for name, numbers in marked.items()}
     command = [program(dim), "-in", "old.mesh", "-sol", "old.sol", "-out", "new.mesh", "-v", "0"]
-    command += ["-nr", "-opnbdy", "-hmin", f"{sizes.min():.17g}", "-hmax", f"{sizes.max():.17g}"]
+    command += ["-hmin", f"{0.99 * sizes.min():.17g}", "-hmax", f"{1.01 * sizes.max():.17g}"]
+    command += ["-nr", "-opnbdy", "-nosizreq", "-hgrad", "-1", "-hgradreq", "-1"]
     with tempfile.TemporaryDirectory(prefix="pdeopt-mmg-") as folder:
         _write(Path(folder, "old.mesh"), dim, sections)
         _write(Path(folder, "old.sol"), dim, {"SolAtVertices": sizes})

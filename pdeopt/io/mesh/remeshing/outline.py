@@ -5,7 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdeopt.io.mesh.data import Indices, Points
-from pdeopt.io.mesh.remeshing.simplices import FLAT, angles, graded, measures, sides, unit
+from pdeopt.io.mesh.remeshing.simplices import (
+    FLAT,
+    angles,
+    clearances,
+    graded,
+    measures,
+    sides,
+    unit,
+)
 from pdeopt.io.mesh.remeshing.skeleton import Skeleton
 from pdeopt.io.mesh.remeshing.wishes import Wishes
 from pdeopt.linalg.layout import Array
@@ -53,6 +61,11 @@ class Outline:
         tangents = np.where(is_corner[:, None], mirrored, tangents)
         is_line = is_straight[own] | (is_corner & is_corner[ends ^ 1])
         tangents = np.where(is_line[:, None], inward, tangents)
+        # In a neck or a wedge, a curve bulges by at most a quarter of the way to the other side.
+        gaps = clearances(x, edges)
+        room = gaps.min(axis=1)[own] / lengths[own]
+        shares = np.minimum(room / np.maximum(angles(tangents, inward), FLAT), 1)
+        tangents = unit(inward + shares[:, None] * (tangents - inward))
         self._bends = bends = angles(tangents, inward)
         # With handles of this length, a cubic is nearest to a circular arc.
         self._handles = (lengths[own] / (3 * np.cos(bends / 2) ** 2))[:, None] * tangents
@@ -65,7 +78,10 @@ class Outline:
         curvatures = np.zeros(len(x))
         np.maximum.at(curvatures, nodes, 2 * np.sin(bends) / lengths[own])
         sizes = wishes.sizes_for(curvatures)
-        for chain in self._chains:  # Cells must be small beside a short piece, to be well shaped.
+        # To be well shaped, cells must be small in a thin member, and beside a short chain.
+        widths = np.where(skeleton.is_outer, gaps[:, 0], gaps.min(axis=1))
+        np.minimum.at(sizes, nodes, np.maximum(2 * widths[own], wishes.floor * wishes.sizes[nodes]))
+        for chain in self._chains:
             tips = nodes[[chain[0], chain[-1] ^ 1]]
             sizes[tips] = np.minimum(sizes[tips], 1.5 * lengths[chain // 2].sum())
         self.sizes = graded(x, skeleton.cells, sizes)

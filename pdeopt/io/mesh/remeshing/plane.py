@@ -63,9 +63,14 @@ def remeshed_plane(skeleton: Skeleton, wishes: Wishes) -> WholeMesh:
         1: np.column_stack([segments, skeleton.facet_labels[sources // 2]]),
         2: np.column_stack([cells, labels[labels > 0]]),
     }
-    required = {"RequiredEdges": np.arange(len(segments)), "RequiredVertices": points}
-    options = ("-nosizreq", "-hgradreq", "-1", "-hgrad", "-1")
-    return skeleton.rebuilt(*mmg.adapted(x, simplices, graded(x, cells, sizes), required, *options))
+    # Between corners Mmg takes a segment as straight, and fits no curve of its own to it.
+    held = np.union1d(segments, points)
+    required = {
+        "RequiredEdges": np.arange(len(segments)),
+        "RequiredVertices": held,
+        "Corners": held,
+    }
+    return skeleton.rebuilt(*mmg.adapted(x, simplices, graded(x, cells, sizes), required))
 
 
 def _delaunay(skeleton: Skeleton, x: Points, segments: Indices) -> Indices:

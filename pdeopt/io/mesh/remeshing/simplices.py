@@ -6,6 +6,7 @@ from math import factorial
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from pdeopt.io.mesh.data import Indices, Points, keys_of
 from pdeopt.linalg.layout import Array, Mask
@@ -100,6 +101,21 @@ def facing_out(x: Points, facets: Indices, cells: Indices) -> Indices:
     """The same facets, each with its normal pointing out of the cell that is given for it."""
     inward = x[cells].mean(axis=1) - x[facets[:, 0]]
     return flipped(facets, np.vecdot(normals(x, facets), inward) > 0)
+
+
+def clearances(x: Points, facets: Indices) -> Array:
+    """How far it is from each facet's centre to a nearby one: against its normal, and along it."""
+    centres, dim = x[facets].mean(axis=1), x.shape[1]
+    near = KDTree(centres).query(centres, range(2, min(len(facets), 16 * dim) + 1))[1]
+    own, other = np.arange(len(facets)).repeat(near.shape[1]), facets[near.ravel()]
+    frames = np.concatenate([spans(x, other), -normals(x, facets)[own, None]], axis=1).mT
+    is_facing = abs(np.linalg.det(frames)) > FLAT * measures(x, facets)[near.ravel()]
+    offsets = (centres[own] - x[other[:, 0]])[is_facing, :, None]
+    *weights, reach = np.linalg.solve(frames[is_facing], offsets)[..., 0].T
+    is_hit = (np.min(weights, axis=0) > -FLAT) & (np.sum(weights, axis=0) < 1 + FLAT)
+    gaps = np.full((len(facets), 2), np.inf)
+    np.minimum.at(gaps, (own[is_facing][is_hit], 1 * (reach[is_hit] > 0)), abs(reach[is_hit]))
+    return gaps
 
 
 def marks(count: int, chosen: Indices) -> Mask:

@@ -57,8 +57,7 @@ def remeshed_solid(skeleton: Skeleton, wishes: Wishes) -> WholeMesh:
         "RequiredVertices": corners,
     }
     sagitta = np.median(wishes.sizes[facets]) * wishes.turn / 8
-    options = ("-hausd", f"{sagitta:.17g}", "-hgrad", "-1", "-hgradreq", "-1", "-nosizreq")
-    return skeleton.rebuilt(*mmg.adapted(x, simplices, sizes, marked, *options))
+    return skeleton.rebuilt(*mmg.adapted(x, simplices, sizes, marked, "-hausd", f"{sagitta:.17g}"))
 
 
 def _is_sharp(skeleton: Skeleton, wishes: Wishes, edges: Indices, pairs: Indices) -> Mask:
