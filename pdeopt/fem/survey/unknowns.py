@@ -17,7 +17,7 @@ from pdeopt.fem.system import FormSystem
 
 _DISPLACEMENT = re.compile(r"displac|deflect|deform|\bdisp\b", re.IGNORECASE)
 _NO_DISPLACEMENT = re.compile(
-    r"veloc|\bvel\b|speed|flow|wind|flux|current|electr|magn", re.IGNORECASE
+    r"veloc|\bvel\b|speed|flow|wind|flux|current|electr|magn|press", re.IGNORECASE
 )
 
 

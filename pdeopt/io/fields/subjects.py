@@ -79,7 +79,7 @@ def _limited(fields: SolutionFields, blur: float, result: Result) -> Pictures:
         limits = tuple(end for end in ends if abs(end) < Box.HUGE)
         style = Style(noise=Noise(blur, 1e-12 * max(map(abs, limits), default=0.0)), limits=limits)
         # In the void, the values of a relaxed limit on the stress say nothing.
-        solid = _solid_under(values, fields) if constraint.unrelaxed else None
+        solid = None if constraint.unrelaxed is None else _solid_under(values, fields)
         title = name if solid is None else f"{name}, in the solid"
         pictures[f"constraint_{number}.png"] = title, Styled(values, style, solid)
         noise = Noise(blur, _multiplier_noise(multipliers, values, limits, blur, result))
@@ -118,7 +118,9 @@ def _of_mesh(mesh: Mesh, acting: Mapping[str, Support | Load]) -> Styled:
 def _mark(label: str, acting: Support | Load) -> Mark:
     place = acting.place
     if isinstance(acting, Load):
-        return Mark(label, f"load, {place.words}", True, place.outlines, acting.arrows)
+        return Mark(
+            label, f"load on {acting.field}, {place.words}", True, place.outlines, acting.arrows
+        )
     verb = "held" if acting.values == (0, 0) and not acting.is_controlled else "given"
     components = f" in {', '.join(acting.components)}" if acting.components else ""
     caption = f"{acting.field} {verb}{components}, {place.words}"

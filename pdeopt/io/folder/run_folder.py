@@ -194,10 +194,11 @@ class RunFolder:
         """Gives the files that were written."""
         written = write_fields(self.path, fields.everything) + write_exports(self.path, exports)
         wanted = {self.path / name: named for name, named in pictures.items()}
-        if fields.solid is not None and fields.solid.function_space.mesh.topology.dim == 3:
-            title, _ = wanted.pop(path := self.path / "solid.png")
+        solid, path = fields.solid, self.path / "solid.png"
+        if path in wanted and solid is not None and solid.function_space.mesh.topology.dim == 3:
+            title, _ = wanted.pop(path)
             if (stl := self.path / "solid.stl") in written:
-                wanted[path] = title, Solid(fields.solid, stl)
+                wanted[path] = title, Solid(solid, stl)
         return written + draw(wanted)
 
     def _named(self, *patterns: re.Pattern[str]) -> list[Path]:
@@ -258,11 +259,18 @@ def _remove_if_empty(folder: Path) -> None:
 
 def _surveyed(fields: SolutionFields, result: Result) -> tuple[dict[str, Any], Pictures]:
     """What result.json says of the meshes, supports and loads, and the pictures to draw."""
-    try:
+    survey, pictures = Survey({}, {}), {}
+    with _warning_of_failure("record the mesh, the supports and the loads"):
         survey = Survey.of(fields)
-    except Exception as error:  # A form that it cannot read must not cost the run its fields.
-        message = f"Could not record the mesh, the supports and the loads: {error!r}"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-        survey = Survey({}, {})
-    pictures = pictures_of(fields, survey, result)
+    with _warning_of_failure("prepare the pictures"):
+        pictures = pictures_of(fields, survey, result)
     return survey.facts | {"magnifications": magnifications(pictures)}, pictures
+
+
+@contextmanager
+def _warning_of_failure(task: str) -> Iterator[None]:
+    """An unusual form or element must not cost the run its fields."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"Could not {task}: {error!r}", RuntimeWarning, stacklevel=5)

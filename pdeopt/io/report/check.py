@@ -19,12 +19,12 @@ def check_section(run: Run) -> str:
     """It follows the verdict, since a converged design may still not hold."""
     check = run.summary.get("check")
     if check is None:
-        if "meshes" not in run.summary and not run.pictures:
-            return section("Not checked", note("No check by a finer analysis was made."))
-        text = (
-            "No check by a finer analysis was made. The figures on this page are those of the mesh "
-            "that the design was optimized on, which may understate its peaks."
-        )
+        text = "No check by a finer analysis was made."
+        if run.pictures or "meshes" in run.summary:
+            text += (
+                " The figures on this page are those of the mesh that the design was optimized on,"
+                " which may understate its peaks."
+            )
         return section("Not checked", tag("p", text), class_="verdict unknown")
     if not check.get("analysis"):
         return section("Not checked", tag("p", check["message"]), class_="verdict unfinished")

@@ -5,12 +5,14 @@ import pytest
 import pyvista
 from problems import sheet, solve
 
+import pdeopt as po
 from pdeopt.io.fields.drawing.colours import ColourScale
 from pdeopt.io.fields.drawing.jobs import Job, Noise, Style
 from pdeopt.io.fields.drawing.legends import extremes
 from pdeopt.io.fields.drawing.painters import with_matplotlib
 from pdeopt.io.fields.drawing.render import picture
 from pdeopt.io.folder import run_folder
+from pdeopt.models import stress_topology
 
 RAMP, SCATTER = np.linspace(1, 2, 500), np.random.default_rng(0).uniform(-1, 1, 500)
 
@@ -96,21 +98,43 @@ def test_a_body_is_cut_open_if_its_surface_hides_the_field(tmp_path):
     assert axes.texts[-1].get_text() == "from 0 to 7"
 
 
+@pytest.fixture
+def subjects(monkeypatch):
+    """What a run asks to have drawn, by the stem of each file."""
+    asked = {}
+
+    def draw(wanted):
+        asked.update({path.stem: subject for path, (_, subject) in wanted.items()})
+        return []
+
+    monkeypatch.setattr(run_folder, "draw", draw)
+    return asked
+
+
 @pytest.mark.parallel
-def test_a_run_knows_its_noise_its_limits_and_its_magnification(shared_tmp_path, monkeypatch):
-    subjects = {}
-    monkeypatch.setattr(run_folder, "draw", lambda wanted: subjects.update(wanted) or [])
+def test_a_layout_shows_its_stress_and_its_displacement_in_the_solid(shared_tmp_path, subjects):
+    with pytest.warns(po.ConvergenceWarning):
+        po.minimize(
+            stress_topology.problem(n=10, check=False), max_iterations=2, output=shared_tmp_path
+        )
+    solid = subjects["solid"].density
+    assert subjects["constraint_0"].solid is subjects["report_deformed"].solid is solid
+
+
+@pytest.mark.parallel
+def test_a_run_knows_its_noise_its_limits_and_its_magnification(shared_tmp_path, subjects):
     problem = sheet(modulus=1e3)
     (limit,) = problem.constraints
     problem.constraints, problem.bounds = [limit.quantity <= 1e3], (1.0, 200.0)
     solve(problem, "homotopy", output=shared_tmp_path)
 
-    styled = {path.stem: subject for path, (_, subject) in subjects.items()}
     for name, constant in (("design", 1), ("multiplier_0", 0)):
-        values = styled[name].function.x.array
+        values = subjects[name].function.x.array
         assert np.ptp(values) > 0
-        assert ColourScale.of(values, styled[name].style).constant == pytest.approx(constant, 1e-4)
-    stress, moves = styled["constraint_0"], styled["report_deformed"]
+        assert ColourScale.of(values, subjects[name].style).constant == pytest.approx(
+            constant, 1e-4
+        )
+    stress, moves = subjects["constraint_0"], subjects["report_deformed"]
     assert ColourScale.of(stress.function.x.array, stress.style).constant is None
     assert stress.style.limits == (1e3,)
     assert moves.style.magnification == 2  # The tip of a sheet of length 2 moves by 0.04.
