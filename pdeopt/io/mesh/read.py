@@ -1,8 +1,11 @@
-"""Distributed meshes from Gmsh and XDMF files."""
+"""Distributed meshes from files."""
 
 import os
+import re
 import shlex
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
@@ -15,9 +18,27 @@ from pdeopt.fem.labels import labels_of
 from pdeopt.fem.part import Part
 from pdeopt.io.mesh import msh, xdmf
 from pdeopt.io.mesh.data import Contents, MeshData, assemble
+from pdeopt.io.mesh.foreign import abaqus, dolfin, med, medit, nastran, su2, vtu
 from pdeopt.io.mesh.whole import shared_out
 
+type _Reader = Callable[[Path], Contents]
+
 _GEOMETRIES = (".geo", ".step", ".stp", ".brep")
+# What tells each format within the start of a file, once its zero bytes are dropped.
+_SIGNS: dict[bytes, _Reader] = {
+    rb"\$MeshFormat": lambda path: msh.parse(path.read_bytes()),
+    rb"<Xdmf": xdmf.read,
+    rb"\A\x89HDF": med.read,
+    rb"<VTKFile": vtu.read,
+    rb"<dolfin|\A\x1f\x8b": dolfin.read,
+    rb"\A\x01[\x01-\x04]\x03": medit.read_binary,
+    rb"(?i)MeshVersionFormatted": medit.read_text,
+    rb"(?i)NDIME\s*=": su2.read,
+    rb"(?im)(^|\r|\xbf|\xfe|\xff)[ \t]*\*(HEADING|NODE|PART|INCLUDE)\b": abaqus.read,
+    rb"(?im)(^|\r|\xbf|\xfe|\xff)(BEGIN\s+BULK|CEND\b|GRID[*,\s]+\d|INCLUDE\s+')": nastran.read,
+}
+# These may begin with any length of comments or other cards.
+_SUFFIXES: dict[str, _Reader] = {".inp": abaqus.read, ".bdf": nastran.read, ".nas": nastran.read}
 
 
 def read_mesh(
@@ -27,12 +48,15 @@ def read_mesh(
     facets: str | os.PathLike[str] | None = None,
     gdim: int | None = None,
 ) -> Part:
-    """Read a mesh and its groups from a Gmsh (.msh) or XDMF file. Collective.
+    """Read a mesh and its groups from a file. Collective.
+
+    The formats are Gmsh's MSH, XDMF, Abaqus, Nastran, MED, VTU, SU2, Medit and DOLFIN's XML.
 
     Args:
         path: The file, which rank 0 reads. Its contents tell the format, whatever its extension.
         comm: The ranks to distribute the mesh over.
-        facets: A second file with tagged facets on the same nodes, as is usual with meshio.
+        facets: A second file with tagged facets on the same nodes, as is usual with meshio. For
+            DOLFIN's XML, a mesh function.
         gdim: The number of coordinates: 2 lays a mesh that is flat in any plane into the xy
             plane, and 3 keeps it in space. By default a constant z is dropped, then a constant y.
 
@@ -62,39 +86,49 @@ def read_mesh(
 
 
 def _load(path: Path, facets: str | os.PathLike[str] | None, gdim: int | None) -> MeshData:
-    contents = _read(path)
-    if facets is not None:
-        with located(f"its facets {facets}", ProblemError):
-            contents = _with_facets(contents, _read(Path(facets).expanduser()))
+    second = None if facets is None else Path(facets).expanduser()
+    with _reading(path):
+        reader = _reader(path)
+        contents = dolfin.read(path, second) if reader is dolfin.read else reader(path)
+    if second and reader is not dolfin.read:
+        with located(f"its facets {facets}", ProblemError), _reading(second):
+            contents = _with_facets(contents, _reader(second)(second))
     return assemble(contents, gdim and int(gdim))
 
 
-def _read(path: Path) -> Contents:
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        with path.open("rb") as file:
-            start = file.read(1 << 16).replace(b"\0", b"")  # UTF-16 pads with zeros
-        if b"$MeshFormat" in start:
-            return msh.parse(path.read_bytes())
-        if b"<Xdmf" in start:
-            return xdmf.read(path)
+        with np.errstate(all="ignore"):  # Nodes that come out not finite are found later.
+            yield
     except OSError as error:
-        raise ProblemError(f"{error.strerror}.") from None
+        other = f"{error.filename}: " if error.filename not in (None, str(path)) else ""
+        raise ProblemError(f"{other}{error.strerror}.") from None
+
+
+def _reader(path: Path) -> _Reader:
+    with path.open("rb") as file:
+        start = file.read(1 << 16).replace(b"\0", b"")  # UTF-16 pads with zeros
     if not start.strip():
         raise ProblemError("the file is empty.")
-    raise ProblemError(f"it is neither a Gmsh mesh nor XDMF. {_remedy(path, start)}")
+    shown = (reader for sign, reader in _SIGNS.items() if re.search(sign, start))
+    if reader := next(shown, _SUFFIXES.get(path.suffix.lower())):
+        return reader
+    raise ProblemError(
+        "it is neither a Gmsh mesh nor XDMF, nor a mesh of Abaqus, Nastran, MED, VTU, SU2, Medit "
+        f"or DOLFIN. {_remedy(path)}"
+    )
 
 
-def _remedy(path: Path, start: bytes) -> str:
+def _remedy(path: Path) -> str:
     """No converter is named for a mesh: each drops the groups of some formats, and says nothing."""
     if path.suffix.lower() in _GEOMETRIES:
         names = (path.with_name(f"{path.stem}{f'_{n}' if n else ''}.msh") for n in count())
         unused = next(name for name in names if not os.path.lexists(name))
         command = shlex.join(["gmsh", str(path), "-3", "-o", str(unused)])
         return f"Mesh this geometry first, with Gmsh (pdeopt's extra `gmsh`): {command}"
-    if start.startswith(b"\x89HDF"):
-        return "It is an HDF5 file. Give the .xdmf file that describes it, if there is one."
     return (
-        "Export it as MSH 4.1, MSH 2.2 or XDMF from the program that made it. "
+        "Export it in one of these formats from the program that made it. "
         "If you convert it instead, check its groups afterwards: converters often drop them."
     )
 

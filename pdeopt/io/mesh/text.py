@@ -1,4 +1,4 @@
-"""Text and runs of numbers, as both mesh formats hold them."""
+"""Text and runs of numbers, as mesh files hold them."""
 
 import codecs
 from typing import Any

@@ -7,10 +7,9 @@ and may be built without the compression that meshio uses by default.
 import math
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -21,6 +20,7 @@ from pdeopt.backend.fenicsx.mesh_input import vtk_order
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.part import Group
 from pdeopt.io.mesh import text as mesh_text
+from pdeopt.io.mesh.cell_data import TagSet, chosen, integers, tag_set
 from pdeopt.io.mesh.data import (
     KINDS,
     Block,
@@ -28,12 +28,9 @@ from pdeopt.io.mesh.data import (
     Indices,
     Kind,
     Points,
-    positions,
     unsupported,
 )
 
-_MOST_TAGS = 10_000  # integers with more distinct values are a field, such as cell numbers
-_UNMARKED = 2.0**64  # legacy DOLFIN's largest size_t, which is -1 in 64 bits
 _INTEGER_TYPES = {"int", "uint", "char", "uchar", "short", "ushort"}
 _SHAPES = {
     "polyvertex": ("point", 1),
@@ -58,18 +55,6 @@ _CODES = {  # of the elements in a mixed topology
 }
 
 
-class _TagSet(NamedTuple):
-    """Whole numbers on the elements of a grid. Unless they are certain, they may be a field."""
-
-    label: str
-    blocks: list[Block]
-    is_certain: bool
-
-    @property
-    def groups(self) -> set[Group]:
-        return {Group(block.kind.dim, block.tags[0]) for block in self.blocks}
-
-
 def read(path: Path) -> Contents:
     """Read the first mesh of an XDMF file, and every set of tags on its nodes.
 
@@ -79,7 +64,7 @@ def read(path: Path) -> Contents:
     main, *others = _grids(path)
     x = _points(path, main)
     blocks: list[Block] = []
-    found: list[_TagSet] = []
+    found: list[TagSet] = []
     warnings: list[str] = []
     for grid in (main, *others):
         if grid is not main and not _shares_nodes(path, grid, main, x):
@@ -96,40 +81,16 @@ def read(path: Path) -> Contents:
 
     labels: dict[Group, str] = {}
     names: dict[Group, str] = {}
-    for tags in _chosen(found, warnings):
+    for tags in chosen(found, warnings):
         if shared := tags.groups & labels.keys():
             raise ProblemError(
                 f"the tag {min(shared).tag} is in two sets of tags, {labels[min(shared)]!r} and "
                 f"{tags.label!r}. Give each group its own number, or save only one set."
             )
         labels |= dict.fromkeys(tags.groups, tags.label)
-        names |= dict.fromkeys(tags.groups, tags.label) if len(tags.groups) == 1 else {}
+        names |= tags.names
         blocks += tags.blocks
     return Contents(np.arange(len(x)), x, blocks, names, vtk_order, tuple(warnings))
-
-
-def _chosen(found: list[_TagSet], warnings: list[str]) -> list[_TagSet]:
-    """Data that may be a field counts as tags where no other set competes with it."""
-
-    def dims(sets: list[_TagSet]) -> set[int]:
-        return {group.dim for tags in sets for group in tags.groups}
-
-    certain = [tags for tags in found if tags.is_certain]
-    varying = [tags for tags in found if not tags.is_certain and len(tags.groups) > 1]
-    uniform = [tags for tags in found if not tags.is_certain and len(tags.groups) == 1]
-    # Beside any other set, one value in every cell is a field such as a density.
-    possible = varying + [tags for tags in uniform if not dims([tags]) & dims(certain + varying)]
-    uses = Counter(group for tags in possible for group in tags.groups)
-    chosen = list(certain)
-    for tags in possible:
-        if dims([tags]) & dims(certain) or any(uses[group] > 1 for group in tags.groups):
-            warnings.append(
-                f"the cell data {tags.label!r} is not read as tags, because it is not declared "
-                "as integers and other data could be the tags too. Save it as integers, or alone."
-            )
-        else:
-            chosen.append(tags)
-    return chosen
 
 
 def _grids(path: Path) -> list[Element]:
@@ -195,10 +156,10 @@ def _elements(path: Path, grid: Element) -> list[tuple[Kind, Indices]]:
     topology = grid.findall("Topology")[0]
     name = topology.get("TopologyType", topology.get("Type", ""))
     if name.lower() == "mixed":
-        runs = list(_mixed(_integers(_array(path, topology), "topology").ravel()))
+        runs = list(_mixed(integers(_array(path, topology), "topology").ravel()))
     else:
         kind = _kind(name, topology)
-        runs = [(kind, _integers(_rows(_array(path, topology), kind.size, "topology"), "topology"))]
+        runs = [(kind, integers(_rows(_array(path, topology), kind.size, "topology"), "topology"))]
     held = sum(len(nodes) for _, nodes in runs)
     if (claimed := _count(topology, "NumberOfElements", held)) != held:
         raise ProblemError(f"its topology claims {claimed:,} elements but holds {held:,}.")
@@ -239,13 +200,13 @@ def _tag_sets(
     warnings: list[str],
     *,
     is_main: bool,
-) -> Iterator[_TagSet]:
+) -> Iterator[TagSet]:
     """The grid's scalar cell data that holds a few whole numbers.
 
     The declared type cannot decide: DOLFIN and DOLFINx declare none, and converters turn integers
     into floats. It is certain that integers are tags, and so is what has a grid to itself.
     """
-    ends = np.cumsum([0, *(len(nodes) for _, nodes in runs)])
+    count = sum(len(nodes) for _, nodes in runs)
     for attribute in grid.iterfind("Attribute"):
         label = attribute.get("Name", "")
         if (
@@ -259,29 +220,16 @@ def _tag_sets(
         is_certain = is_integer or not is_main or label == "gmsh:physical"
         try:
             values = _array(path, attribute).ravel()
-            if len(values) != ends[-1]:
+            if len(values) != count:
                 raise ProblemError(
-                    f"its set {label!r} has {len(values):,} tags for {ends[-1]:,} cells."
+                    f"its set {label!r} has {len(values):,} tags for {count:,} cells."
                 )
         except ProblemError as error:
             if is_certain:
                 raise
             warnings.append(f"the cell data {label!r} is left out: {error}")
             continue
-        if values.dtype.kind == "f":
-            values = np.where(values == _UNMARKED, -1, values)
-            if not (is_integer or mesh_text.are_whole(values)):
-                continue
-        values = _integers(values, f"set of tags {label!r}")
-        fits = is_certain or np.abs(values).max(initial=0) < 2**31  # unlike a modulus in pascals
-        if fits and len(np.unique(values)) <= _MOST_TAGS:
-            blocks = [
-                Block(kind, [tag], nodes[rows])
-                for (kind, nodes), tags in zip(runs, np.split(values, ends[1:])[:-1], strict=True)
-                for tag, rows in positions(tags).items()
-                if (label, tag) != ("gmsh:physical", 0)  # which stands for no group
-            ]
-            yield _TagSet(label, blocks, is_certain)
+        yield from tag_set(label, values, runs, is_integer=is_integer, is_alone=not is_main)
 
 
 def _count(element: Element, key: str, default: int) -> int:
@@ -295,12 +243,6 @@ def _rows(values: NDArray[Any], width: int, what: str) -> NDArray[Any]:
     if values.size % width or values.shape[1:] not in ((), (width,)):
         raise ProblemError(f"its {what} claims rows of {width} but has the shape {values.shape}.")
     return values.reshape(-1, width)
-
-
-def _integers(values: NDArray[Any], what: str) -> Indices:
-    if values.dtype.kind == "f" and not mesh_text.are_whole(values):
-        raise ProblemError(f"its {what} holds numbers that are not integers.")
-    return values.astype(np.int64, copy=False)
 
 
 def _array(path: Path, parent: Element) -> NDArray[Any]:

@@ -286,7 +286,7 @@ def test_the_advised_command_meshes_a_geometry_and_overwrites_nothing(tmp_path):
     assert taken.read_text() == "x"
 
 
-@pytest.mark.parametrize("suffix", [".inp", ".su2", ".bdf", ".mesh", ".vtk"])
+@pytest.mark.parametrize("suffix", [".unv", ".vtk"])
 def test_no_command_is_advised_that_would_drop_the_groups(tmp_path, suffix):
     with pytest.raises(ProblemError, match="from the program that made it") as refusal:
         read_mesh(save(tmp_path / f"block{suffix}"))
