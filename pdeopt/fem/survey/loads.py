@@ -13,10 +13,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import extract_coefficients
 
 from pdeopt.backend.fenicsx.meshes import geometry_nodes, local_count
-from pdeopt.backend.fenicsx.spaces import cell_nodes, field_numbers, owned, sum_over_ranks
+from pdeopt.backend.fenicsx.spaces import (
+    block_size,
+    cell_nodes,
+    field_numbers,
+    owned,
+    sum_over_ranks,
+)
 from pdeopt.backend.fenicsx.symbolic import Rewriter, terminals
 from pdeopt.fem.assembly import VectorForm
 from pdeopt.fem.forms import with_fixed_quadrature
@@ -59,45 +65,59 @@ def loads_of(
     system: FormSystem, pde: State, fields: Sequence[Field], places: Places
 ) -> Iterator[Load]:
     """Those of a state. Collective."""
-    (test,) = pde.residual.arguments()
-    space = fem.functionspace(places.mesh, ("DG", 0, test.ufl_shape or None))
-    signs = None
-    for form in _load_forms(pde, ufl.TestFunction(space)):
+    forms = [form for form in _load_forms(pde) if form.ufl_domain() is places.mesh.ufl_domain()]
+    signs = _signs(system, pde, fields) if forms else []
+    for form in forms:
         first = form.integrals()[0]
-        if first.ufl_domain() is not places.mesh.ufl_domain():
-            continue
-        signs = signs or _signs(system, pde, fields)
-        moved = system.shape.form(form) if system.shape else form
-        shares = fem.Function(space)
-        shares.x.array[:] = VectorForm(moved, system.compiler)()
-        sum_over_ranks(shares)
-        by_cell = shares.x.array.reshape(-1, int(np.prod(test.ufl_shape)))[cell_nodes(space)[:, 0]]
-
-        held = {*form.coefficients(), *form.constants()}
+        dim = max(places.dim - _CODIMENSIONS[first.integral_type()], 0)
+        covered, held = _covered(first, dim, places), {*form.coefficients(), *form.constants()}
         causes = {"state": [pde.function], "control": system.controls.given}
         varies_with = tuple(name for name, each in causes.items() if not held.isdisjoint(each))
-        dim = max(places.dim - _CODIMENSIONS[first.integral_type()], 0)
+        shares, forces = _assembled(form, dim, system, places)
         for field, sign in zip(fields, signs, strict=True):
-            forces = -sign * by_cell[:, field.components]
-            if places.count(forces != 0):
-                yield _load(field, forces, dim, _covered(first, dim, places), varies_with, places)
+            own, by_entity = (-sign * each[:, field.components] for each in (shares, forces))
+            if places.count(own != 0):
+                yield _load(field, own, by_entity, dim, covered, varies_with, places)
 
 
-def _load_forms(pde: State, stand_in: ufl.Argument) -> list[ufl.Form]:
+def _load_forms(pde: State) -> list[ufl.Form]:
     """A form for each place, and apart from it one for the terms there that hold the state."""
     (test,) = pde.residual.arguments()
     terms: dict[object, list[ufl.Integral]] = defaultdict(list)
-    for term in with_fixed_quadrature(expand_derivatives(pde.residual)).integrals():
+    for term in with_fixed_quadrature(pde.residual).integrals():
         is_inside = term.integral_type() in ("cell", "interior_facet")
-        integrand = _Undifferentiated(test, pde.function if is_inside else None).rewritten(
-            term.integrand()
-        )
+        dropping = _Undifferentiated(test, pde.function if is_inside else None)
+        integrand = dropping.rewritten(term.integrand())
         if term.integral_type() in _CODIMENSIONS and any(test == t for t in terminals(integrand)):
             has_state = pde.function in extract_coefficients(integrand)
             where = term.integral_type(), term.subdomain_id(), id(term.subdomain_data())
-            kept = term.reconstruct(ufl.replace(integrand, {test: stand_in}))
-            terms[term.ufl_domain(), *where, has_state].append(kept)
+            terms[term.ufl_domain(), *where, has_state].append(term.reconstruct(integrand))
     return list(map(ufl.Form, terms.values()))
+
+
+def _assembled(form: ufl.Form, dim: int, system: FormSystem, places: Places) -> tuple[Array, Array]:
+    """This rank's shares of a form, and for each local entity those of the cells around it.
+
+    DOLFINx integrates no discontinuous function at vertices, so there each vertex has a share.
+    """
+    (test,), at_vertices = form.arguments(), form.integrals()[0].integral_type() == "vertex"
+    element = ("Lagrange", 1) if at_vertices else ("DG", 0)
+    space = fem.functionspace(places.mesh, (*element, test.ufl_shape or None))
+    form = ufl.replace(form, {test: ufl.TestFunction(space)})
+    shares = fem.Function(space)
+    shares.x.array[:] = VectorForm(
+        system.shape.form(form) if system.shape else form, system.compiler
+    )()
+    sum_over_ranks(shares)
+
+    size = block_size(space)
+    by_cell = shares.x.array.reshape(-1, size)[cell_nodes(space)]
+    forces = np.zeros((local_count(places.mesh, dim), size))
+    if at_vertices:
+        forces[places.of_cells(0)] = by_cell
+    else:
+        np.add.at(forces, places.of_cells(dim), by_cell)
+    return owned(shares).reshape(-1, size), forces
 
 
 class _Undifferentiated(Rewriter):
@@ -158,15 +178,19 @@ def _covered(term: ufl.Integral, dim: int, places: Places) -> Mask:
 
 
 def _load(
-    field: Field, by_cell: Array, dim: int, covered: Mask, causes: tuple[str, ...], places: Places
+    field: Field,
+    own: Array,
+    forces: Array,
+    dim: int,
+    covered: Mask,
+    causes: tuple[str, ...],
+    places: Places,
 ) -> Load:
-    comm, own = places.comm, by_cell[places.owned(places.dim)]
+    comm = places.comm
     resultant = comm.allreduce(own.sum(axis=0))
     magnitude = comm.allreduce(float(np.linalg.norm(own, axis=1).sum()))
     resultant[abs(resultant) < 1e-12 * magnitude] = 0.0
 
-    forces = np.zeros((local_count(places.mesh, dim), by_cell.shape[1]))
-    np.add.at(forces, places.of_cells(dim), by_cell[:, None])
     # A source that the optimizer has switched off in some cells still belongs to its whole region.
     loaded = covered if "control" in causes else covered & (forces != 0).any(axis=1)
     place = places.place(dim, loaded)
@@ -191,7 +215,8 @@ def _arrows(forces: Array, dim: int, loaded: Mask, places: Places) -> Array:
     cells[places.of_cells(dim)] = np.arange(local_count(places.mesh, places.dim))[:, None]
     centres = places.x[geometry_nodes(places.mesh)[cells[loaded]]].mean(axis=1)
     arrows = np.zeros((len(corners), 3, 3))
-    arrows[:, 0], arrows[:, 2] = corners.mean(axis=1), corners.mean(axis=1) - centres
+    arrows[:, 0] = corners.mean(axis=1)
+    arrows[:, 2] = (arrows[:, 0] - centres) * (dim < places.dim)
     arrows[:, 1, : forces.shape[1]] = forces[loaded, :3] / sizes[:, None]
     if 0 < dim < places.dim:  # Only the part across the entity points out.
         arrows[:, 2] -= (np.linalg.pinv(edges) @ edges @ arrows[:, 2, :, None])[..., 0]

@@ -1,7 +1,9 @@
 """The survey of all that a solution stands on."""
 
 import sys
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -44,15 +46,17 @@ class Survey:
 
         acting: dict[Mesh, dict[str, Support | Load]] = {mesh: {} for mesh in meshes}
         rows: dict[str, list[dict[str, Any]]] = {"supports": [], "loads": []}
+        unread = []
         for system in fields.systems:
             controls = list(map(array_of, system.controls.given))
             for pde in physical_states(system):
                 mesh = pde.function.function_space.mesh
                 parts = fields_of(names[pde.function], pde.function)
-                of_state: list[Support | Load] = [
-                    *supports_of(pde, parts, controls, places[mesh]),
-                    *loads_of(system, pde, parts, places[mesh]),
-                ]
+                of_state: list[Support | Load] = [*supports_of(pde, parts, controls, places[mesh])]
+                unread.append(name := names[pde.function])
+                with dispensable(f"find the loads on '{name}'"):
+                    of_state += list(loads_of(system, pde, parts, places[mesh]))
+                    unread.pop()
                 for found in of_state:
                     kind = "supports" if isinstance(found, Support) else "loads"
                     label = f"{kind[0].upper()}{len(rows[kind]) + 1}"
@@ -65,8 +69,18 @@ class Survey:
             "constants": dict(sorted(_constants(fields))),
             "meshes": [mesh_facts(each, unknowns) for each in places.values()],
             "scenarios": fields.scenarios,
+            "unread_loads": unread,
         }
         return cls(facts | rows, acting)
+
+
+@contextmanager
+def dispensable(task: str) -> Iterator[None]:
+    """Turn a failure into a warning: an unusual form or element must not cost a run its results."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"Could not {task}: {error!r}", RuntimeWarning, stacklevel=3)
 
 
 def _row(found: Support | Load) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 
 from pdeopt.core.box import Box
 from pdeopt.driver.result import Result
+from pdeopt.fem.shape import Shape
 from pdeopt.fem.solution import SolutionFields
 from pdeopt.fem.survey.loads import Load
 from pdeopt.fem.survey.places import Places
@@ -33,16 +34,15 @@ def pictures_of(fields: SolutionFields, survey: Survey, result: Result) -> Pictu
     if fields.solid is not None:
         pictures["solid.png"] = "solid", Solid(fields.solid)
     marked = [
-        ("mesh" + ", supports and loads" * bool(acting), _of_mesh(mesh, acting))
+        (
+            "mesh, supports and loads" if acting else "mesh",
+            _of_mesh(mesh, Style("mesh", marks=tuple(_marks(acting)))),
+        )
         for mesh, acting in survey.acting.items()
         if mesh.geometry.dim > 1
     ]
-    return (
-        pictures
-        | _limited(fields, blur, result)
-        | _states(fields)
-        | _numbered("report_mesh", marked)
-    )
+    pictures |= _limited(fields, blur, result) | _states(fields)
+    return pictures | _numbered("report_mesh", marked)
 
 
 def magnifications(pictures: Pictures) -> dict[str, float]:
@@ -60,7 +60,9 @@ def _numbered(stem: str, named: Sequence[tuple[str, Subject]]) -> Pictures:
 
 def _designs(fields: SolutionFields, blur: float) -> Iterator[tuple[str, Subject]]:
     for shape in fields.shapes:
-        yield "part", _of_mesh(shape.mesh, {})
+        window = _window(shape)
+        title = "part" if window is None else "part, around the boundary that moves"
+        yield title, _of_mesh(shape.mesh, Style("mesh", window=window))
     for control in fields.controls.values():
         if not any(_only_moves_the_mesh(control, system) for system in fields.systems):
             entries = np.concatenate([fields.starts[control], control.x.array])
@@ -93,12 +95,14 @@ def _states(fields: SolutionFields) -> Pictures:
     deformed: list[tuple[str, Subject]] = []
     others: list[tuple[str, Subject]] = []
     for pde in (pde for system in fields.systems for pde in physical_states(system)):
-        moving = displacement_in(pde)
+        moving, mesh = displacement_in(pde), pde.function.function_space.mesh
+        # One part of a mixed state may be nothing but the rounding errors of another.
+        style = Style(noise=Noise(absolute=1e-14 * _largest(pde.function.x.array, mesh)))
         for number, (name, part) in enumerate(parts(fields.names[pde.function], pde.function)):
             if number == moving:
                 deformed.append(_deformed(name, part, _solid_under(part, fields)))
             elif not part.function_space.ufl_element().is_real:
-                others.append((name, part))
+                others.append((name, Styled(part, style)))
     return _numbered("report_deformed", deformed) | _numbered("report_state", others)
 
 
@@ -110,21 +114,38 @@ def _solid_under(function: fem.Function, fields: SolutionFields) -> fem.Function
     return solid if mesh.comm.allreduce((solid.x.array > 0.5).any()) else None
 
 
-def _of_mesh(mesh: Mesh, acting: Mapping[str, Support | Load]) -> Styled:
-    style = Style("mesh", marks=tuple(_mark(*labelled) for labelled in acting.items()))
+def _of_mesh(mesh: Mesh, style: Style) -> Styled:
     return Styled(fem.Function(fem.functionspace(mesh, ("DG", 0))), style)
 
 
-def _mark(label: str, acting: Support | Load) -> Mark:
-    place = acting.place
-    if isinstance(acting, Load):
-        return Mark(
-            label, f"load on {acting.field}, {place.words}", True, place.outlines, acting.arrows
-        )
-    verb = "held" if acting.values == (0, 0) and not acting.is_controlled else "given"
-    components = f" in {', '.join(acting.components)}" if acting.components else ""
-    caption = f"{acting.field} {verb}{components}, {place.words}"
-    return Mark(label, caption, False, place.outlines, np.zeros((0, 3, 3)))
+def _window(shape: Shape) -> Values | None:
+    """The surroundings of the moved boundary in a plane, if it would be lost in the whole mesh."""
+    mesh = shape.mesh
+    if not mesh.topology.dim == mesh.geometry.dim == 2:
+        return None
+    with shape.applied():
+        moved = Places(mesh, mesh.geometry.x.copy())
+    boundary = moved.boundary()
+    ends, before = moved.corners(1, boundary), Places(mesh, mesh.geometry.x).corners(1, boundary)
+    moves = np.linalg.norm(ends - before, axis=2)
+    box = moved.bounding_box(ends[moves > 1e-3 * _largest(moves, mesh)])
+    size = (box[1] - box[0]).max()
+    if not 0 < size < np.ptp(moved.extent, axis=0).max() / 4:
+        return None
+    return (box + 0.4 * size * np.array([[-1], [1]])).clip(*moved.extent)
+
+
+def _marks(acting: Mapping[str, Support | Load]) -> Iterator[Mark]:
+    for label, each in acting.items():
+        place, is_load = each.place, isinstance(each, Load)
+        if isinstance(each, Load):
+            what, arrows = "loaded", each.arrows
+        else:
+            what = "held" if each.values == (0, 0) and not each.is_controlled else "given"
+            names = (f"component {name}" if name.isdigit() else name for name in each.components)
+            what += f" in {' and '.join(names)}" * bool(each.components)
+            arrows = np.zeros((0, 3, 3))
+        yield Mark(label, f"{place.words}: {each.field} {what}", is_load, place.outlines, arrows)
 
 
 def _only_moves_the_mesh(control: fem.Function, system: FormSystem) -> bool:

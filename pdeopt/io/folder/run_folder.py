@@ -18,7 +18,7 @@ from pdeopt.backend.locks import LockedError, lock
 from pdeopt.core.errors import ProblemError, on_root, together
 from pdeopt.driver.result import Result
 from pdeopt.fem.solution import SolutionFields
-from pdeopt.fem.survey.whole import Survey
+from pdeopt.fem.survey.whole import Survey, dispensable
 from pdeopt.io.fields.pictures import SCRATCH_PREFIX, Solid, draw
 from pdeopt.io.fields.series import SERIES_FILES
 from pdeopt.io.fields.subjects import Pictures, magnifications, pictures_of
@@ -260,17 +260,8 @@ def _remove_if_empty(folder: Path) -> None:
 def _surveyed(fields: SolutionFields, result: Result) -> tuple[dict[str, Any], Pictures]:
     """What result.json says of the meshes, supports and loads, and the pictures to draw."""
     survey, pictures = Survey({}, {}), {}
-    with _warning_of_failure("record the mesh, the supports and the loads"):
+    with dispensable("record the mesh and the supports"):
         survey = Survey.of(fields)
-    with _warning_of_failure("prepare the pictures"):
+    with dispensable("prepare the pictures"):
         pictures = pictures_of(fields, survey, result)
     return survey.facts | {"magnifications": magnifications(pictures)}, pictures
-
-
-@contextmanager
-def _warning_of_failure(task: str) -> Iterator[None]:
-    """An unusual form or element must not cost the run its fields."""
-    try:
-        yield
-    except Exception as error:
-        warnings.warn(f"Could not {task}: {error!r}", RuntimeWarning, stacklevel=5)

@@ -69,7 +69,7 @@ ENTRIES: dict[str, _Test] = {
     **_numbers("iterations", "seconds", "ranks", "scenarios"),
     **dict.fromkeys(("counts", "sizes", "timings", "magnifications"), _each(_number)),
     **dict.fromkeys(("versions", "pictures"), _each(_text)),
-    "files": _list(_text),
+    **dict.fromkeys(("files", "unread_loads"), _list(_text)),
     "parameters": _list(_number),
     "constraints": _list(_CONSTRAINT),
     "model": _record("name", parameters=_each(_anything)),

@@ -64,6 +64,10 @@ def supports_section(run: Run) -> str:
                 "resultant is its integral, at the final design." + scenario_remark(run)
             )
         )
+    if unread := run.summary.get("unread_loads"):
+        content.append(
+            note(f"The loads on {', '.join(unread)} could not be found, and are left out.")
+        )
     return section("Supports and loads", *content)
 
 
@@ -74,7 +78,7 @@ def scenario_remark(run: Run) -> str:
 
 
 def _has_supports_or_loads(run: Run) -> bool:
-    return bool(run.summary.get("supports") or run.summary.get("loads"))
+    return any(map(run.summary.get, ("supports", "loads", "unread_loads")))
 
 
 def _value(value: Any, depth: int = 0) -> str:

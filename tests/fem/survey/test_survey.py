@@ -77,10 +77,14 @@ def test_loads_keep_their_sign_and_their_names_however_the_residual_is_written(m
     flux.name = "flux"
     monkeypatch.setattr(sys.modules["__main__"], "film", film, raising=False)
     lower_half = ufl.conditional(x[1] < 0.5, 1, 0)
+    part.mesh.topology.create_connectivity(0, 2)
+    middle = mesh.locate_entities(part.mesh, 0, lambda x: abs(x[:2] - 0.5).max(axis=0) < 0.01)
+    dP = ufl.Measure("dP", part.mesh, subdomain_data=mesh.meshtags(part.mesh, 0, middle, 1))
     residual = (
         ((q - u**3) * v - ufl.dot(ufl.grad(u) + x, ufl.grad(v))) * part.dx()
         + flux * lower_half * v * part.ds("inlet")
         - film * (u - 1) * v * part.ds("skin")
+        + 4 * v * dP(1)
     )
     objective = po.Integral(u * ufl.dx, name="heat")
     facts = survey_of(po.Problem(state=u, control=q, residual=residual, objective=objective)).facts
@@ -89,6 +93,7 @@ def test_loads_keep_their_sign_and_their_names_however_the_residual_is_written(m
         ("the whole mesh", ("control",), pytest.approx(2)),
         ("inlet, where x = 0, y from 0 to 0.5", (), pytest.approx(3.5)),
         ("skin", ("state",), pytest.approx(-2)),
+        ("x = 0.5, y = 0.5", (), pytest.approx(4)),
     ]
     assert (facts["constants"], facts["objective_name"]) == ({"film": 0.5, "flux": 7.0}, "heat")
     groups = facts["meshes"][0]["groups"]
@@ -139,6 +144,13 @@ def test_a_source_that_is_zero_is_no_load():
         ["the whole boundary"],
         [],
     )
+
+
+def test_a_load_that_cannot_be_read_costs_nothing_else(monkeypatch):
+    monkeypatch.setattr("pdeopt.fem.survey.loads._assembled", lambda *_: 1 / 0)
+    with pytest.warns(RuntimeWarning, match="loads on 'state'"):
+        facts = survey_of(sheet()).facts
+    assert (len(facts["supports"]), facts["loads"], facts["unread_loads"]) == (1, [], ["state"])
 
 
 def test_only_a_displacement_is_taken_for_one():

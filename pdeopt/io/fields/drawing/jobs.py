@@ -51,6 +51,7 @@ class Style:
         limits: The finite ones that a field is held to.
         is_linear: Whether a field's colours must never be logarithmic.
         marks: Those on a mesh.
+        window: The lower and the upper corner of all that is to be seen of a plane mesh.
         magnification: That of a displacement.
     """
 
@@ -59,6 +60,7 @@ class Style:
     limits: tuple[float, ...] = ()
     is_linear: bool = False
     marks: tuple[Mark, ...] = ()
+    window: Values | None = None
     magnification: float = 1.0
 
 

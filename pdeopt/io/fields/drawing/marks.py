@@ -45,7 +45,7 @@ def draw_marks(axes: Axes, marks: Sequence[Mark], view: Values) -> list[Patch]:
             )
             reached.append(site + 0.025 * size * np.array([[-1], [1]]))
         reached.append(tips)
-        caption = textwrap.shorten(f"{mark.label}: {mark.caption}", 76, placeholder=" …")
+        caption = textwrap.fill(f"{mark.label}, {mark.caption}", 70, max_lines=2)
         entries.append(Patch(color=colour, label=caption))
     points = np.concatenate(reached)
     axes.set(xlim=(points[:, 0].min(), points[:, 0].max()))
@@ -70,7 +70,7 @@ def _outlines(axes: Axes, outlines: Values, colour: str, *, is_load: bool) -> No
         lines = LineCollection(list(outlines), colors=colour, lw=width, capstyle="round")
         axes.add_collection(lines, autolim=False).set(clip_on=False, zorder=4 + is_load)
     else:
-        faces = PolyCollection(list(outlines), fc=colour, lw=0, alpha=0.55, antialiased=False)
+        faces = PolyCollection(list(outlines), fc=colour, lw=0, alpha=0.35, antialiased=False)
         axes.add_collection(faces, autolim=False).set(zorder=3)
 
 
@@ -79,15 +79,17 @@ def _arrows(axes: Axes, arrows: Values, view: Values, colour: str, size: float) 
     sizes = np.linalg.norm(arrows[:, 1], axis=1)
     if not sizes.any():
         return np.zeros((0, 2))
-    points, vectors, _ = (arrows @ view[:2].T).transpose(1, 0, 2)
+    points, vectors, outward = (arrows @ view[:2].T).transpose(1, 0, 2)
     vectors = vectors * (_ARROW * size / sizes.max())
     chosen = [int(sizes.argmax())]
     distances = np.linalg.norm(points - points[chosen[0]], axis=1)
     while len(chosen) < _MOST_ARROWS and distances.max() > _SPACING * size:
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    points, vectors = points[chosen], vectors[chosen]
-    is_pushing = (arrows[chosen, 1] * arrows[chosen, 2]).sum(axis=1, keepdims=True) < 0
+    points, vectors, outward = points[chosen], vectors[chosen], _unit(outward[chosen])
+    cosines = (_unit(arrows[chosen, 1]) * _unit(arrows[chosen, 2])).sum(axis=1, keepdims=True)
+    points += 0.018 * size * outward * (abs(cosines) < 0.2)  # Or a shear would hide in its edge.
+    is_pushing = cosines < -0.2
     tails = points - is_pushing * vectors
     for tail, vector in zip(tails, vectors, strict=True):
         width = min(0.004 * size, 0.1 * float(np.linalg.norm(vector)))
@@ -96,6 +98,12 @@ def _arrows(axes: Axes, arrows: Values, view: Values, colour: str, size: float) 
         arrow.set(color=colour, zorder=7)
         axes.add_artist(arrow).set_clip_on(False)
     return points + np.where(is_pushing, -vectors, vectors)
+
+
+def _unit(vectors: Values) -> Values:
+    """Those that are zero stay so."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1.0)
 
 
 def _label_site(
@@ -110,7 +118,7 @@ def _label_site(
         near = sites[np.argsort(np.linalg.norm(sites - site, axis=1))[:3]]
         across = np.ptp(near, axis=0).argmin() if len(near) > 1 else abs(site - middle).argmax()
         away = np.eye(2)[across] * np.copysign(1, site - middle)
-    step = 0.04 * size * (away / np.linalg.norm(away) if away.any() else np.ones(2))
+    step = 0.04 * size * _unit(away if away.any() else np.ones(2))
     site = site + step
     while any(abs(site - other).max() < 0.045 * size for other in taken):
         site = site + step

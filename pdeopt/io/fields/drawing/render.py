@@ -89,10 +89,7 @@ def _panel(
         _body(axes, surface, paint)
     elif style.kind == "mesh":
         surface = _surface(grid, is_refined=False)
-        surface.cell_data["shade"] = np.zeros(surface.n_cells)
-        paint(axes, surface, _PALE, surface.n_cells <= _MOST_EDGED)
-        if view_of(surface)[1] or style.marks:
-            _outline(axes, surface, INK)
+        _mesh(axes, surface, style, paint)
         entries = draw_marks(axes, style.marks, view_of(surface)[0])
     else:
         surface = _deformed(grid, style) if style.kind == "deformed" else _surface(shown)
@@ -140,6 +137,19 @@ def _body(axes: Axes, surface: pyvista.PolyData, paint: Painter) -> None:
     nearness = surface.points @ view_of(surface)[0][2]
     surface.point_data["shade"] = (nearness - nearness.min()) / np.ptp(nearness)
     paint(axes, surface, FAR_TO_NEAR, False)
+
+
+def _mesh(axes: Axes, surface: pyvista.PolyData, style: Style, paint: Painter) -> None:
+    surface.cell_data["shade"] = np.zeros(surface.n_cells)
+    if style.window is not None:  # An image would be blurred by the enlargement.
+        with_matplotlib(axes, surface, _PALE, True)
+    else:
+        paint(axes, surface, _PALE, surface.n_cells <= _MOST_EDGED)
+    if view_of(surface)[1] or style.marks:
+        _outline(axes, surface, INK)
+    if style.window is not None:
+        axes.set(xlim=style.window[:, 0], ylim=style.window[:, 1])
+        axes.collections[-1].set_clip_on(True)
 
 
 def _material(grid: pyvista.UnstructuredGrid) -> pyvista.UnstructuredGrid:
