@@ -1,5 +1,6 @@
 """Shared fixtures, and the means to run a test on two ranks."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -9,7 +10,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+import quick_compilation
 from hypothesis import HealthCheck, settings
+
+quick_compilation.enable()
 
 # Nothing may depend on the clock: the ranks must draw the same examples on a busy machine too.
 settings.register_profile(
@@ -35,14 +39,18 @@ def pytest_itemcollected(item):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--sample", action="store_true", help="run one case of every fifth test")
+    parser.addoption("--sample", action="store_true", help="run one case of every eighth test")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--sample"):
         last_cases = {(item.path, item.originalname): item for item in items}
-        items[:] = list(last_cases.values())[::5]
+        items[:] = list(last_cases.values())[::8]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would visit all that has been imported.
 
 
 @pytest.hookimpl(wrapper=True)

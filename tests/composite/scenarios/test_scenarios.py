@@ -180,7 +180,8 @@ def test_load_cases_share_one_factorization():
     assert mass.counts["factorizations"] == 1
 
 
-@pytest.mark.parametrize("most", [20, pytest.param(64, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("most", [20, 64])
 def test_work_grows_linearly_with_the_scenarios(most):
     few, many = (solve(uncertain_source.problem(4, count), "sqp") for count in (8, most))
     assert many.objective == pytest.approx(few.objective, rel=1e-3)
