@@ -7,6 +7,7 @@ import numpy as np
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.part import Group
 from pdeopt.io.mesh.data import Indices
+from pdeopt.io.mesh.remeshing.motion import freedoms
 from pdeopt.io.mesh.remeshing.simplices import (
     components,
     faces,
@@ -20,7 +21,6 @@ from pdeopt.io.mesh.remeshing.skeleton import Skeleton
 from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.layout import Mask
 from pdeopt.topology.fitting.cut import Cut, cut
-from pdeopt.topology.fitting.motion import freedoms
 from pdeopt.topology.fitting.space import DesignSpace
 
 _PINHOLE = 3.0  # In squares or cubes of the mesh's size. One void node leaves less than this.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pdeopt.io.mesh.data import Indices
+from pdeopt.io.mesh.remeshing.motion import moved
 from pdeopt.io.mesh.remeshing.simplices import found, marks
 from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.layout import Array, Mask
-from pdeopt.topology.fitting.motion import moved
 from pdeopt.topology.fitting.space import DesignSpace
 
 NEAR = 0.25  # No edge is cut nearer to an end than this share of its length.

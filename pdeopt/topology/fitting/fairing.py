@@ -1,4 +1,4 @@
-"""Taking the ripples at the scale of the cells out of a surface."""
+"""Small moves of the new surface: to take out its ripples, and to keep it in the design space."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 from pdeopt.fem.part import Group
 from pdeopt.io.mesh.data import Indices, Points
+from pdeopt.io.mesh.remeshing.motion import freedoms, moved
 from pdeopt.io.mesh.remeshing.simplices import (
     clearances,
     faces,
@@ -20,7 +21,6 @@ from pdeopt.io.mesh.remeshing.simplices import (
 from pdeopt.io.mesh.remeshing.skeleton import Skeleton
 from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.layout import Array
-from pdeopt.topology.fitting.motion import freedoms, moved
 from pdeopt.topology.fitting.space import DesignSpace
 
 _REACH = 0.8  # In cells. A wave of 2π times this length loses half its height.
@@ -61,13 +61,33 @@ def faired(mesh: WholeMesh, surface: Group, kept: list[Group], space: DesignSpac
     np.minimum.at(room, facets, clearances(x, skeleton.facets)[is_free, None] / 4)
     steps = steps.clip(-room[nodes, 0], room[nodes, 1])
     moves[nodes] = (steps / gains[nodes])[:, None] * ways[nodes]
-    edges, is_bulk = faces(mesh.cells, 2)[0], ~marks(len(x), skeleton.facets)
+    is_bulk, averaging = ~marks(len(x), skeleton.facets), _averaging(mesh.cells)
     is_bulk[skeleton.points] = False
     for _ in range(3):  # The nodes below the surface make way.
-        totals = np.zeros_like(x)
-        np.add.at(totals, edges, moves[edges[:, ::-1]])
-        moves[is_bulk] = (totals / np.bincount(edges.ravel())[:, None])[is_bulk]
+        moves[is_bulk] = (averaging @ moves)[is_bulk]
     return replace(mesh, x=moved(x, mesh.cells, moves, space.admits))
+
+
+def confined(mesh: WholeMesh, surface: Group, space: DesignSpace) -> WholeMesh:
+    """The mesh with those nodes drawn in at which its surface bulges out of the design space."""
+    skeleton, x = Skeleton(mesh), mesh.x
+    nodes = np.unique(mesh.members[surface])
+    if not len(nodes) or not len(nodes := nodes[~space.admits(x[nodes])]):
+        return mesh
+    inward = (_averaging(mesh.cells) @ x - x)[nodes, :, None]
+    ways = (freedoms(skeleton, skeleton.covered([surface]))[nodes] @ inward)[..., 0]
+    moves = np.zeros_like(x)
+    for share in 0.7 ** np.arange(12):  # The least that suffices comes last.
+        is_within = space.admits(x[nodes] + share * ways)
+        moves[nodes[is_within]] = share * ways[is_within]
+    return replace(mesh, x=moved(x, mesh.cells, moves))
+
+
+def _averaging(cells: Indices) -> scipy.sparse.csr_array:
+    """The matrix that gives each node the mean over its neighbours."""
+    edges = faces(cells, 2)[0]
+    rows, columns = edges.ravel(), edges[:, ::-1].ravel()
+    return scipy.sparse.csr_array((1 / np.bincount(rows)[rows], (rows, columns)))
 
 
 def _stiffness(x: Points, facets: Indices, weights: Array) -> scipy.sparse.csr_array:

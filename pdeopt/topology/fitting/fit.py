@@ -19,7 +19,7 @@ from pdeopt.io.mesh.remeshing.simplices import found
 from pdeopt.io.mesh.remeshing.skeleton import Skeleton
 from pdeopt.io.mesh.whole import WholeMesh, distributed, whole
 from pdeopt.topology.fitting.body import Body, body_in
-from pdeopt.topology.fitting.fairing import faired
+from pdeopt.topology.fitting.fairing import confined, faired
 from pdeopt.topology.fitting.samples import Samples, sampled
 from pdeopt.topology.fitting.space import DesignSpace
 
@@ -83,6 +83,8 @@ def _fitted(first: WholeMesh, samples: Samples, size: float | None) -> tuple[Who
     mesh = faired(mesh, surface, kept, space)
     sizes = space.sizes_at(mesh.x) if size is None else box.lengths(np.array(size, float))
     mesh = anew(mesh, sizes)
+    if is_straight:
+        mesh = confined(mesh, surface, space)
     members = {group: mesh.members[group] for group in first.members}
     return replace(mesh, x=box.restored(mesh.x), members=members), notes
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from pdeopt.io.mesh.data import Indices, Points
 from pdeopt.io.mesh.remeshing import mmg
+from pdeopt.io.mesh.remeshing.motion import moved
 from pdeopt.io.mesh.remeshing.simplices import (
     FLAT,
     angles,
@@ -32,8 +33,22 @@ def remeshed_solid(skeleton: Skeleton, wishes: Wishes) -> WholeMesh:
     x, facets = skeleton.x, skeleton.facets
     edges, of_facets = faces(facets, 2)
     pairs, counts = sides(of_facets)
-    is_border = (counts != 2) | (np.ptp(skeleton.roles[pairs], axis=1) > 0)
-    is_ridge = (counts != 2) | _is_sharp(skeleton, wishes, edges, pairs)
+    folds = np.where(counts == 2, _folds(x, facets, edges, pairs), np.pi)
+
+    # A plane has a node with no fold around it. The strips of a cylinder have none.
+    patches = components(len(facets), pairs[folds < FLAT])
+    has_level_node = ~np.isin(facets, edges[folds >= FLAT]).all(axis=1)
+    is_flat, is_smooth = wishes.is_kept | wishes.is_faceted, wishes.is_smooth
+    is_plane = is_flat | (np.isin(patches, patches[has_level_node]) & ~is_smooth)
+    by_area = np.argsort(-measures(x, facets), kind="stable")
+    largest = by_area[np.unique(patches[by_area], return_index=True)[1]]
+    planes = np.where(is_plane, 1 + largest[patches], 0)  # Each is known by its largest facet.
+
+    limits = np.array([_RIDGE, _RIDGE / 2, FLAT])[is_plane[pairs].sum(axis=1)]
+    is_ridge = (counts != 2) | ((folds >= limits) & ~is_smooth[pairs].all(axis=1))
+    is_ridge |= np.diff(is_flat[pairs])[:, 0] | np.diff(is_smooth[pairs])[:, 0]
+    kinds, kind_of = np.unique(np.c_[skeleton.facet_labels, planes], axis=0, return_inverse=True)
+    is_border = np.ptp(np.c_[skeleton.roles, planes][pairs], axis=1).any(axis=1)
     is_line = is_ridge | is_border | (found(edges, skeleton.members(1)) >= 0)
     lines = edges[is_line]
     labels = skeleton.labels(lines)
@@ -48,7 +63,7 @@ def remeshed_solid(skeleton: Skeleton, wishes: Wishes) -> WholeMesh:
 
     simplices = {
         1: np.column_stack([lines, labels]),
-        2: np.column_stack([facets, skeleton.facet_labels]),
+        2: np.column_stack([facets, 1 + kind_of.ravel()]),
         3: np.column_stack([skeleton.cells, skeleton.cell_labels]),
     }
     marked = {
@@ -57,28 +72,31 @@ def remeshed_solid(skeleton: Skeleton, wishes: Wishes) -> WholeMesh:
         "RequiredVertices": corners,
     }
     sagitta = np.median(wishes.sizes[facets]) * wishes.turn / 8
-    return skeleton.rebuilt(*mmg.adapted(x, simplices, sizes, marked, "-hausd", f"{sagitta:.17g}"))
+    new, simplices = mmg.adapted(x, simplices, sizes, marked, "-hausd", f"{sagitta:.17g}")
+
+    simplices[2][:, 3], planes = np.vstack([(0, 0), kinds])[simplices[2][:, 3]].T
+    rows, old = simplices[2][planes > 0, :3], facets[planes[planes > 0] - 1]
+    moves = _on_planes(new, rows, x[old[:, 0]], normals(x, old))
+    return skeleton.rebuilt(moved(new, simplices[3][:, :4], moves), simplices)
 
 
-def _is_sharp(skeleton: Skeleton, wishes: Wishes, edges: Indices, pairs: Indices) -> Mask:
-    """Whether the two facets at each edge meet in a ridge, and not as part of a smooth surface."""
-    x, facets = skeleton.x, skeleton.facets
+def _folds(x: Points, facets: Indices, edges: Indices, pairs: Indices) -> Array:
+    """The angle by which the two facets at each edge fail to lie in one plane."""
     apexes = facets[pairs].sum(axis=2) - edges.sum(axis=1, keepdims=True)
     first, second = (normals(x, np.column_stack([edges, apex])) for apex in apexes.T)
-    folds = angles(first, -second)
+    return angles(first, -second)
 
-    # A plane has a node with no fold around it. The strips of a cylinder have none.
-    is_level = folds < FLAT
-    patches = components(len(facets), pairs[is_level])
-    has_level_node = ~np.isin(facets, edges[~is_level]).all(axis=1)
-    is_plane = np.isin(patches, patches[has_level_node])[pairs]
-    is_sharp = folds > np.select(
-        [is_plane.all(axis=1), is_plane.any(axis=1)], [FLAT, _RIDGE / 2], _RIDGE
-    )
-    is_sharp &= ~wishes.is_smooth[pairs].all(axis=1)
-    is_flat = (wishes.is_kept | wishes.is_faceted)[pairs]
-    is_sharp |= wishes.is_smooth[pairs[:, 0]] != wishes.is_smooth[pairs[:, 1]]
-    return is_sharp | (is_flat.any(axis=1) & ~is_level) | (is_flat[:, 0] != is_flat[:, 1])
+
+def _on_planes(x: Points, new: Indices, points: Points, axes: Points) -> Points:
+    """The least moves that put each new facet into the plane through a point across an axis.
+
+    Mmg lets nodes stray from a plane near a line where three surfaces meet.
+    """
+    matrices, gaps = np.zeros((len(x), 3, 3)), np.zeros((len(x), 3))
+    np.add.at(matrices, new, (axes[:, :, None] * axes[:, None])[:, None])
+    heights = np.vecdot(points[:, None] - x[new], axes[:, None])
+    np.add.at(gaps, new, (heights * (abs(heights) > 1e-14))[..., None] * axes[:, None])
+    return (np.linalg.pinv(matrices, FLAT, hermitian=True) @ gaps[..., None])[..., 0]
 
 
 def _corners(x: Points, lines: Indices, labels: Indices, is_exact: Mask) -> tuple[Indices, Array]:

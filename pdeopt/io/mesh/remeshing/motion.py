@@ -1,4 +1,4 @@
-"""Moving nodes without changing the design space, and without flattening a cell."""
+"""Moving nodes without changing the skeleton, and without flattening a cell."""
 
 from collections.abc import Callable
 
