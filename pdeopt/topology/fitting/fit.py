@@ -40,11 +40,10 @@ def fit(solid: Expression, part: Part | Mesh, *, size: float | None = None) -> P
     Raises:
         ProblemError: The solid is empty or does not reach a group, or Mmg is missing or fails.
     """
-    if isinstance(part, Mesh):
-        part = Part(part, {}, {})
-    if not isinstance(part, Part):
+    if not isinstance(part, Part | Mesh):
         raise ProblemError(f"`part` must be a Part or a DOLFINx mesh, not a {type(part).__name__}.")
-    mesh, comm = part.mesh, part.mesh.comm
+    mesh = part.mesh if isinstance(part, Part) else part
+    comm = mesh.comm
     if not 2 <= mesh.topology.dim == mesh.geometry.dim:
         raise ProblemError(
             "`fit` needs a plane mesh with two coordinates or a solid one, not "
@@ -79,10 +78,11 @@ def _fitted(first: WholeMesh, samples: Samples, size: float | None) -> tuple[Who
     kept = [group for group, has in body.covered.items() if has.all() and is_straight]
     anew = partial(remeshed, kept=kept, faceted=[walls] * is_straight, smooth=[surface])
 
-    mesh = anew(mesh, space.sizes_at(mesh.x), floor=1)
-    mesh = faired(mesh, surface, kept, space)
-    sizes = space.sizes_at(mesh.x) if size is None else box.lengths(np.array(size, float))
-    mesh = anew(mesh, sizes)
+    with box.in_messages():
+        mesh = anew(mesh, space.sizes_at(mesh.x), floor=1)
+        mesh = faired(mesh, surface, kept, space)
+        sizes = space.sizes_at(mesh.x) if size is None else box.lengths(np.array(size, float))
+        mesh = anew(mesh, sizes)
     if is_straight:
         mesh = confined(mesh, surface, space)
     members = {group: mesh.members[group] for group in first.members}

@@ -5,6 +5,7 @@ from scipy.spatial import Delaunay, KDTree
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.io.mesh.data import Indices, Points
+from pdeopt.io.mesh.geometry import near
 from pdeopt.io.mesh.remeshing import mmg
 from pdeopt.io.mesh.remeshing.outline import Outline
 from pdeopt.io.mesh.remeshing.simplices import (
@@ -28,11 +29,12 @@ _HALVINGS = 8
 
 
 class TangledError(ProblemError):
-    """The outline crosses or touches itself, at a place that the caller knows how to name."""
+    """The outline crosses or touches itself, between the points that are the only argument."""
 
-    def __init__(self, place: Points) -> None:
-        super().__init__(place)
-        self.place = place
+    def __str__(self) -> str:
+        return (
+            f"The boundary crosses or touches itself {near(self.args[0])}, so it cannot be meshed."
+        )
 
 
 def remeshed_plane(skeleton: Skeleton, wishes: Wishes) -> WholeMesh:
@@ -49,7 +51,7 @@ def remeshed_plane(skeleton: Skeleton, wishes: Wishes) -> WholeMesh:
             break
         stations = _halved(stations, is_missing)
     else:
-        raise TangledError(x[segments[is_missing.argmax()]].mean(axis=0))
+        raise TangledError(x[segments[is_missing.argmax()]])
 
     beside = skeleton.cell_labels[skeleton.neighbours]
     beside[skeleton.is_outer, 1] = 0
@@ -103,5 +105,5 @@ def _flooded(x: Points, triangles: Indices, segments: Indices, beside: Indices) 
     labels = np.zeros(regions.max() + 1, np.int64)
     labels[touched] = beside
     if (is_wrong := (labels[touched] != beside).any(axis=1)).any():
-        raise TangledError(x[segments[is_wrong.argmax()]].mean(axis=0))
+        raise TangledError(x[segments[is_wrong.argmax()]])
     return labels[regions]

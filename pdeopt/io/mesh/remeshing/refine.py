@@ -6,6 +6,7 @@ from itertools import product
 import basix
 import numpy as np
 
+from pdeopt.fem.quality import cell_quality
 from pdeopt.io.mesh.data import Indices, Points, keys_of
 from pdeopt.io.mesh.whole import WholeMesh
 
@@ -46,7 +47,7 @@ def refined(mesh: WholeMesh) -> WholeMesh:
     old = np.linalg.norm(element.points[:, None] - lattice, axis=2).argmin(axis=1)
     x[of_cells[:, old]] = nodes
 
-    chosen = child_nodes[_shortest_diagonals(nodes) if len(child_nodes) > 1 else [0] * len(nodes)]
+    chosen = child_nodes[_best_ways(nodes[:, :4]) if len(child_nodes) > 1 else [0] * len(nodes)]
     cells = of_cells[np.arange(len(nodes))[:, None, None], chosen].reshape(-1, kind.size)
     members = {
         group: (2**kind.dim * rows[:, None] + np.arange(2**kind.dim)).ravel()
@@ -95,8 +96,9 @@ def _codes(cell: basix.CellType, vertices: Indices, points: Points, unit: int) -
     return np.where(weights, unit * vertices[:, None] + weights, 0).reshape(-1, vertices.shape[1])
 
 
-def _shortest_diagonals(nodes: Points) -> Indices:
-    """Splitting a tetrahedron's inner octahedron along this one keeps the children in shape."""
-    spans = [nodes[:, a] + nodes[:, b] - nodes[:, c] - nodes[:, d] for a, b, c, d in _DIAGONALS]
-    lengths = np.linalg.norm(spans, axis=2)
-    return np.argmax(lengths <= (1 + 1e-9) * lengths.min(axis=0), axis=0)
+def _best_ways(corners: Points) -> Indices:
+    """For each tetrahedron, the diagonal of its inner octahedron that gives the best children."""
+    inner = _children(basix.CellType.tetrahedron)[:, 4:]
+    edges = corners[:, 1:] - corners[:, :1]
+    least = np.array([np.min([cell_quality(child @ edges) for child in way], 0) for way in inner])
+    return np.argmax(least >= least.max(axis=0) - 1e-9, axis=0)

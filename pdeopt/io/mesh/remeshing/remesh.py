@@ -1,6 +1,7 @@
 """A well shaped mesh of the body that another mesh fills."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,6 @@ from numpy.typing import ArrayLike
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.part import Group
 from pdeopt.io.mesh.data import Points
-from pdeopt.io.mesh.geometry import near
 from pdeopt.io.mesh.remeshing.plane import TangledError, remeshed_plane
 from pdeopt.io.mesh.remeshing.simplices import measures
 from pdeopt.io.mesh.remeshing.skeleton import Skeleton
@@ -42,6 +42,14 @@ class UnitBox:
             at = order[np.searchsorted(old[order], new - 1e-13).clip(max=len(old) - 1)]
             np.copyto(out, exact[at], where=abs(old[at] - new) <= 1e-13)
         return restored
+
+    @contextmanager
+    def in_messages(self) -> Iterator[None]:
+        """Let an error name its place in the first unit."""
+        try:
+            yield
+        except TangledError as error:
+            raise TangledError(self.restored(error.args[0])) from None
 
 
 def remeshed(
@@ -88,13 +96,8 @@ def remeshed(
     skeleton = Skeleton(replace(mesh, x=box.x))
     groups = [_groups(mesh, keys) for keys in (kept, faceted, smooth)]
     wishes = Wishes(sizes, np.radians(turn), floor, groups[0], *map(skeleton.covered, groups))
-    try:
+    with box.in_messages():
         new = (remeshed_plane if dim == 2 else remeshed_solid)(skeleton, wishes)
-    except TangledError as error:
-        raise ProblemError(
-            f"The boundary crosses or touches itself {near(box.restored(error.place[None]))}, "
-            "so the body cannot be remeshed."
-        ) from None
     return replace(new, x=box.restored(new.x))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.part import Group
-from pdeopt.io.mesh.data import Indices, Points
+from pdeopt.io.mesh.data import Indices, Points, keys_of
 from pdeopt.io.mesh.remeshing.mmg import Labelled
 from pdeopt.io.mesh.remeshing.simplices import faces, facing_out, found, marks, right_handed, sides
 from pdeopt.io.mesh.whole import WholeMesh
@@ -58,8 +58,9 @@ class Skeleton:
 
     def members(self, dim: int, among: Collection[Group] | None = None) -> Indices:
         """The entities in all or some of the groups of one dimension below the cells'."""
-        groups = [g for g in self._mesh.members if g.dim == dim and (among is None or g in among)]
-        return np.vstack([np.empty((0, dim + 1), np.int64), *map(self._mesh.members.get, groups)])  # type: ignore[list-item]
+        members = self._mesh.members
+        chosen = [members[g] for g in (members if among is None else among) if g.dim == dim]
+        return np.vstack([np.empty((0, dim + 1), np.int64), *chosen])
 
     def covered(self, groups: Collection[Group]) -> Mask:
         """Whether each facet is in one of these groups, or on the outline of one of cells."""
@@ -90,7 +91,9 @@ class Skeleton:
         """The mesh of these labelled simplices, with the groups of the old one."""
         members = {}
         for dim, (groups, classes) in self._classes.items():
-            rows, labels = simplices[dim][:, :-1], simplices[dim][:, -1]
+            # Mmg lists an edge within one region once from each side.
+            once = np.sort(np.unique(keys_of(simplices[dim][:, :-1]), return_index=True)[1])
+            rows, labels = simplices[dim][once, :-1], simplices[dim][once, -1]
             for column, group in enumerate(groups):
                 is_member = np.isin(labels, np.flatnonzero(classes[:, column]))
                 members[group] = np.flatnonzero(is_member) if dim == self.dim else rows[is_member]
