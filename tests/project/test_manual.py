@@ -108,6 +108,12 @@ def test_the_manual(script, capfd):
     assert "The run converged" in capfd.readouterr().out
 
 
+def test_the_page_on_fitting(capfd):
+    (script,) = examples("docs/fitting.md")
+    exec(script, {})
+    assert capfd.readouterr().out.strip() == promised(script)
+
+
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
 )

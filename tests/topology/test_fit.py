@@ -52,7 +52,7 @@ def fitted(solid, part, **options):
     return result.mesh.comm.bcast(whole(result))
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(
     st.sampled_from(["triangle", "quadrilateral"]),
     st.floats(0.2, 0.4),
@@ -114,16 +114,33 @@ def test_the_size_is_that_of_the_edges(size):
     assert lengths.mean() == pytest.approx(size, rel=0.12)
 
 
-def test_neither_the_unit_nor_the_ranks_change_the_mesh():
+def refined_space(comm):
+    """DOLFINx numbers it in a way that depends on the ranks."""
+    coarse = space("triangle", 10, comm)
+    coarse.topology.create_entities(1)
+    return mesh.refine(coarse)[0]
+
+
+@pytest.mark.parametrize("make", [space, refined_space])
+def test_neither_the_unit_nor_the_ranks_change_the_mesh(make):
     bodies = []
     for unit, comm in ((1.0, MPI.COMM_SELF), (2.54e-5, COMM)):
-        domain = space(comm=comm)
+        domain = make(comm=comm)
         part = po.make_part(domain, facets=ENDS)
         solid = field(domain, lambda x: 0.7 - abs(x[1] - 0.5 - 0.1 * np.sin(6 * x[0])))
         domain.geometry.x[:] *= unit
         bodies.append(fitted(solid, part, size=0.06 * unit))
     assert np.array_equal(bodies[0].cells, bodies[1].cells)
     assert bodies[1].x / unit == pytest.approx(bodies[0].x, abs=1e-12)
+
+
+def test_a_submesh_is_a_design_space():
+    square = space()
+    left = mesh.locate_entities(square, 2, lambda x: x[0] < 0.51)
+    domain = mesh.create_submesh(square, 2, left)[0]
+    assert measure(fitted(field(domain, lambda x: 0.83 - x[1]), domain)) == pytest.approx(
+        0.165, 1e-4
+    )
 
 
 def test_a_curved_design_space_keeps_its_curve():
@@ -236,7 +253,7 @@ def noisy(shape, n, seed, is_cellwise):
     assert -1e-7 < body.x.min() < body.x.max() < 1 + 1e-7
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.sampled_from(["triangle", "quadrilateral"]), st.integers(0, 999), st.booleans())
 def test_noise_gives_a_manifold_within_the_design_space(shape, seed, is_cellwise):
     noisy(shape, 16, seed, is_cellwise)

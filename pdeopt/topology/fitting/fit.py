@@ -53,8 +53,11 @@ def fit(solid: Expression, part: Part | Mesh, *, size: float | None = None) -> P
     if size is not None and not is_length:
         raise ProblemError(f"`size` must be a positive length or None, not {size!r}.")
 
-    samples, first = sampled(solid, mesh), whole(part)
-    fitted, notes = together(comm, lambda: _fitted(first, samples, size) if first else (None, []))
+    first = whole(part)
+    samples = sampled(solid, mesh, first)
+    fitted, notes = together(
+        comm, lambda: _fitted(first, samples, size) if first and samples else (None, [])
+    )
     for note in comm.bcast(notes):
         warnings.warn(note, stacklevel=2)
     return distributed(fitted, comm)

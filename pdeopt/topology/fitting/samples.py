@@ -10,13 +10,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
 from ufl.algorithms import extract_arguments, extract_coefficients
 
-from pdeopt.backend.fenicsx.meshes import input_cell_numbers, owned_cells
+from pdeopt.backend.fenicsx.meshes import cell_coordinates, owned_cells
 from pdeopt.backend.fenicsx.symbolic import domains
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.functionals import Expression
 from pdeopt.io.mesh.data import Indices
+from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.collect import collected
 from pdeopt.linalg.layout import Array
 
@@ -39,8 +41,8 @@ class Samples(NamedTuple):
     profiles: Array
 
 
-def sampled(solid: Expression, mesh: Mesh) -> Samples:
-    """The samples on rank 0, and none on the others. Collective."""
+def sampled(solid: Expression, mesh: Mesh, first: WholeMesh | None) -> Samples | None:
+    """The samples on rank 0, which gives the whole mesh, and None on the others. Collective."""
     _check(solid, mesh)
     comm, cells, corners = mesh.comm, owned_cells(mesh), basix.geometry(mesh.basix_cell())
     for function in extract_coefficients(solid):
@@ -67,8 +69,12 @@ def sampled(solid: Expression, mesh: Mesh) -> Samples:
     at_nodes, along = (
         collected(comm, np.rint(np.vstack(v) / step) / 2**22) for v in (coarse, fine)
     )
-    order = np.argsort(collected(comm, input_cell_numbers(mesh)[cells]), kind="stable")
-    crossed = np.argsort(order)[collected(comm, is_crossed)]
+    centres = collected(comm, cell_coordinates(mesh, cells).mean(axis=1))
+    is_crossed = collected(comm, is_crossed)
+    if first is None:
+        return None
+    order = KDTree(centres).query(first.x[first.cells].mean(axis=1))[1]
+    crossed = np.argsort(order)[is_crossed]
     profiles = along.reshape(len(crossed), len(pairs), len(STATIONS))
     return Samples(at_nodes[order, 0], at_nodes[order, 1:], crossed, profiles)
 

@@ -29,16 +29,19 @@ class DesignSpace:
 
     def __init__(self, first: WholeMesh, samples: Samples) -> None:
         kind, self._samples = first.kind, samples
-        used, vertices = np.unique(first.cells[:, : kind.corners], return_inverse=True)
-        x, vertices = first.x[used], vertices.reshape(-1, kind.corners)
-        self._parents, self._corners = _split(vertices, kind.dim)
+        # All is numbered by place, since the numbers of a refined mesh depend on the ranks.
+        used, numbers = np.unique(first.cells[:, : kind.corners]), np.zeros(len(first.x), np.int64)
+        used = used[np.lexsort(first.x[used].T)]
+        numbers[used] = np.arange(len(used))
+        x, vertices = first.x[used], numbers[first.cells[:, : kind.corners]]
+        self._parents, self._corners = _in_order(vertices, kind.dim)
         cells, members = vertices[self._parents[:, None], self._corners], {}
         for group, rows in first.members.items():
             if group.dim == kind.dim:
                 members[group] = np.flatnonzero(np.isin(self._parents, rows))
             else:
-                parents, corners = _split(own := np.searchsorted(used, rows), group.dim)
-                members[group] = own[parents[:, None], corners]
+                parents, corners = _in_order(numbers[rows], group.dim)
+                members[group] = numbers[rows[parents[:, None], corners]]
         shape = "triangle" if kind.dim == 2 else "tetrahedron"
         self.mesh = replace(first, x=x, cells=cells, shape=shape, degree=1, members=members)
 
@@ -83,8 +86,7 @@ class DesignSpace:
         edge, simplex = self._edges_of[row, place], free[row]
         ends = np.array(list(combinations(range(self._corners.shape[1]), 2))[::-1])[place]
         corners = self._corners[simplex[:, None], ends]
-        is_reversed = self.mesh.cells[simplex, ends[:, 0]] != self.edges[edge, 0]
-        is_reversed ^= corners[:, 0] > corners[:, 1]
+        is_reversed = corners[:, 0] > corners[:, 1]
 
         slots = np.full(len(samples.centres), -1)
         slots[samples.crossed] = np.arange(len(samples.crossed))
@@ -116,6 +118,14 @@ class DesignSpace:
         is_within = np.minimum(weights.min(axis=1), 1 - weights.sum(axis=1)) > -1e-7
         is_open = ~self.is_passive | (self.centres > 0)
         return (is_within.reshape(near.shape) & is_open[near]).any(axis=1)
+
+
+def _in_order(rows: Indices, dim: int) -> tuple[Indices, Indices]:
+    """The simplices of `_split`, sorted by their nodes, and each with its nodes sorted."""
+    parents, corners = _split(rows, dim)
+    nodes = rows[parents[:, None], corners]
+    order = np.lexsort(np.sort(nodes).T)
+    return parents[order], np.take_along_axis(corners, np.argsort(nodes), axis=1)[order]
 
 
 def _split(rows: Indices, dim: int) -> tuple[Indices, Indices]:
