@@ -6,6 +6,7 @@ from collections import defaultdict
 import numpy as np
 from numpy.typing import NDArray
 
+from pdeopt.core.errors import ProblemError
 from pdeopt.io.mesh import sides
 from pdeopt.io.mesh.data import Indices, Kind, Points
 from pdeopt.io.mesh.whole import WholeMesh
@@ -14,6 +15,7 @@ from pdeopt.io.mesh.whole import WholeMesh
 type Triangles = NDArray[np.float64]
 
 _STRAIGHT = 1e-9  # radians: a bend that only rounding has made
+_TANGLED = "The mesh has no closed surface: some of its cells overlap, or are turned inside out."
 
 
 def of_mesh(mesh: WholeMesh) -> Triangles:
@@ -21,8 +23,16 @@ def of_mesh(mesh: WholeMesh) -> Triangles:
     mesh = sides.right_handed(mesh)
     faces = sides.boundary(mesh) if mesh.kind.dim == 3 else mesh.cells
     x = np.pad(mesh.x, [(0, 0), (0, 3 - mesh.x.shape[1])])
-    pieces = x[faces[:, _pieces(sides.entity_kind(mesh.kind, 2))]]
-    return (pieces if pieces.shape[2] == 3 else fans(pieces)).reshape(-1, 3, 3)
+    pieces = faces[:, _pieces(sides.entity_kind(mesh.kind, 2))]
+    if mesh.kind.dim == 3 and not np.array_equal(*np.sort(_edges(pieces, len(x)))):
+        raise ProblemError(_TANGLED)
+    return (x[pieces] if pieces.shape[2] == 3 else fans(x[pieces])).reshape(-1, 3, 3)
+
+
+def _edges(polygons: Indices, vertex_count: int) -> Indices:
+    """A number for each edge in the direction of its polygon, and one for the opposite."""
+    starts, ends = polygons.ravel(), np.roll(polygons, -1, axis=-1).ravel()
+    return np.array([starts * vertex_count + ends, ends * vertex_count + starts])
 
 
 def _pieces(face: Kind) -> Indices:
@@ -85,8 +95,10 @@ def outline(region: Triangles) -> list[Points]:
 def _rim(region: Triangles) -> tuple[Points, Indices]:
     """The distinct vertices, and the edges that no other triangle passes the other way."""
     places, numbers = np.unique(region[..., 0] + 1j * region[..., 1], return_inverse=True)
-    starts, ends = numbers.reshape(-1, 3), np.roll(numbers.reshape(-1, 3), -1, axis=1)
-    alone = np.setdiff1d(starts * len(places) + ends, ends * len(places) + starts)
+    forward, backward = _edges(numbers.reshape(-1, 3), len(places))
+    if len(np.unique(forward)) < len(forward):
+        raise ProblemError(_TANGLED)
+    alone = np.setdiff1d(forward, backward)
     x = np.column_stack([places.real, places.imag, np.zeros(len(places))])
     return x, np.column_stack(np.divmod(alone, len(places)))
 

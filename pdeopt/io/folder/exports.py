@@ -11,12 +11,14 @@ from pdeopt.core.errors import on_root
 from pdeopt.fem.solution import SolutionFields
 from pdeopt.io.export.level_set import EmptySolidError
 from pdeopt.io.export.write import Body, suffixes, write_mesh
+from pdeopt.io.files import RESULT_FILES
 
 
 def planned_exports(folder: Path, fields: SolutionFields | None, comm: MPI.Comm) -> dict[str, Body]:
     """What each file is to hold, once the files of any earlier run are gone. Collective.
 
     A file that still has one of these names is the user's, and may be the very mesh of the run.
+    It is kept, unless its name is one for which the folder has already asked for `overwrite`.
     """
     bodies: dict[str, Body] = {}
     for number, shape in enumerate(fields.shapes if fields else (), 1):
@@ -24,7 +26,8 @@ def planned_exports(folder: Path, fields: SolutionFields | None, comm: MPI.Comm)
     if fields and fields.solid is not None:
         bodies["solid"] = fields.solid
     files = {stem + suffix: body for stem, body in bodies.items() for suffix in suffixes(body)}
-    taken = on_root(comm, lambda: [name for name in files if os.path.lexists(folder / name)])
+    unasked = [name for name in files if not RESULT_FILES.fullmatch(name)]
+    taken = on_root(comm, lambda: [name for name in unasked if os.path.lexists(folder / name)])
     for name in taken:
         _warn(name, f"{folder} holds a file of that name that no run wrote, and it is kept.")
     return {name: body for name, body in files.items() if name not in taken}

@@ -111,3 +111,13 @@ def test_a_3d_part_takes_no_thickness(shared_tmp_path):
     cube = dolfinx.mesh.create_unit_cube(COMM, 2, 1, 1)
     with pytest.raises(po.ProblemError, match="for a plane mesh"):
         po.write_stl(shared_tmp_path / "a.stl", cube, thickness=1)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_tangled_mesh_has_no_surface(shared_tmp_path, dim):
+    create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+    mesh = create(COMM, *[2] * dim)
+    x = mesh.geometry.x
+    x[(x[:, :dim] == 0.5).all(axis=1), 0] = 1.2
+    with pytest.raises(po.ProblemError, match="turned inside out"):
+        po.write_stl(shared_tmp_path / "a.stl", mesh)

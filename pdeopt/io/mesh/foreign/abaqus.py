@@ -144,6 +144,7 @@ class _Model:
         self._spellings: dict[tuple[str, str], str] = {}  # By scope and name, in upper case.
         self._hidden: set[tuple[str, str]] = set()
         self._left_out: list[str] = []
+        self._shells: set[Kind] = set()
         # A set may come before its members.
         readers = {"NODE": self._add_nodes, "ELEMENT": self._add_elements}
         readers |= {"NSET": self._add_set, "ELSET": self._add_set, "SURFACE": self._add_surface}
@@ -183,6 +184,7 @@ class _Model:
     def _add_elements(self, scope: _Scope, card: _Card) -> None:
         name = card.options["TYPE"].upper()
         if kind := abaqus_elements.kind_of(name):
+            self._shells |= {kind} if abaqus_elements.is_shell(name) else set()
             labels, nodes = abaqus_elements.rows_of(kind, card.data)
             self._elements[kind].append((labels + scope.offset, nodes + scope.offset))
             self._declare(scope, card, "ELSET", labels + scope.offset)
@@ -232,7 +234,8 @@ class _Model:
             for face, references in by_face.items():
                 for each, nodes in self._labelled(self._resolved(scope, "ELSET", references)):
                     others = np.concatenate([nodes for _, nodes in self._elements[each]])
-                    self._faces[key].append(abaqus_elements.faces(each, nodes, face, others))
+                    label = face or ("SPOS" if each in self._shells else "")
+                    self._faces[key].append(abaqus_elements.faces(each, nodes, label, others))
 
     def _resolved(self, scope: _Scope, noun: str, references: list[str]) -> Indices:
         """The labels that numbers and sets stand for, either of which may follow an instance."""

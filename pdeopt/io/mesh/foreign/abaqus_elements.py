@@ -40,6 +40,11 @@ def kind_of(name: str) -> Kind | None:
     return None
 
 
+def is_shell(name: str) -> bool:
+    """Whether a type's surface is the element itself, unless a face is named."""
+    return bool(re.match(r"(?:SF)?M3D|R3D|D?S\d|STRI", name))
+
+
 def rows_of(kind: Kind, lines: list[list[str]]) -> tuple[Indices, Indices]:
     """The labels of elements, and their nodes in VTK's order. One may take several lines."""
     rows: list[list[str]] = []

@@ -157,6 +157,14 @@ def test_the_faces_of_abaqus_in_included_files(written, name, corners, centres):
     assert list(groups(written(text)).values()) == [(1, *centre) for centre in centres]
 
 
+@pytest.mark.parametrize(("name", "dim", "count"), [("S3R", 2, 1), ("CPS3", 1, 3)])
+def test_a_surface_without_a_face_is_a_shell_itself_or_the_rim_of_a_solid(
+    written, name, dim, count
+):
+    text = f"*Node\n1,0,0\n2,3,0\n3,0,3\n*Element,type={name}\n1,1,2,3\n*Surface,name=all\n1,\n"
+    assert groups(written(text)) == {("all", dim): (count, 1, 1)}
+
+
 def test_a_nastran_deck(written):
     path = written(NASTRAN)
     assert groups(path) == {
