@@ -71,6 +71,7 @@ def test_it_is_whole_and_fits_a_telephone_a_desktop_and_paper(page):
 
 def test_the_design_turns_and_zooms_by_mouse_keys_and_fingers(page):
     from selenium.webdriver import ActionChains, Keys
+    from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
     def touch(kind, *places):
         points = [{"x": middle[0] + x, "y": middle[1], "id": n} for n, x in enumerate(places)]
@@ -82,9 +83,11 @@ def test_the_design_turns_and_zooms_by_mouse_keys_and_fingers(page):
     # The block's near end is to the right. Dragging to the left turns that end to the eye.
     ActionChains(page, duration=0).drag_and_drop_by_offset(canvas, -120, 0).perform()
     assert body(page).any(axis=0).sum() < 0.7 * first.any(axis=0).sum()
-    canvas.send_keys("0")
+    ActionChains(page, duration=0).double_click(canvas).perform()
     assert np.array_equal(body(page), first)
-    canvas.send_keys("-")
+    ActionChains(page).scroll_from_origin(ScrollOrigin.from_element(canvas), 0, 200).perform()
+    assert body(page).sum() < 0.6 * first.sum()
+    canvas.send_keys("0", "-")
     assert body(page).sum() / first.sum() == pytest.approx(0.8**2, rel=0.05)
     canvas.send_keys("0", Keys.ARROW_UP)
     assert (body(page) != first).mean() > 0.01

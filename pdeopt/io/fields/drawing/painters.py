@@ -50,6 +50,7 @@ def with_pyvista(axes: Axes, surface: pyvista.PolyData, colours: Colormap, edges
     # Shadows falsify the colours of a field, but they are all that shows the form of a body.
     ambient = 0.25 if colours is FAR_TO_NEAR else 0.55
     plotter = _plotter()
+    plotter.suppress_rendering = True  # Or each setting would have it drawn again.
     plotter.window_size = np.ceil(INCHES * DPI * size / size.max()).astype(int).tolist()
     plotter.add_mesh(
         surface,
@@ -72,6 +73,7 @@ def with_pyvista(axes: Axes, surface: pyvista.PolyData, colours: Colormap, edges
     plotter.camera.parallel_projection = True
     plotter.camera.parallel_scale = size[1] / 2
     plotter.camera.clipping_range = (1, 3)
+    plotter.suppress_rendering = False
     plotter.render()
     image = plotter.screenshot(return_img=True)
     if image.min() == image.max():

@@ -141,11 +141,13 @@ def _body(axes: Axes, surface: pyvista.PolyData, paint: Painter) -> None:
 
 def _mesh(axes: Axes, surface: pyvista.PolyData, style: Style, paint: Painter) -> None:
     surface.cell_data["shade"] = np.zeros(surface.n_cells)
-    if style.window is not None:  # An image would be blurred by the enlargement.
+    is_flat = view_of(surface)[1]
+    # For few cells this is faster and sharper, and a window would blur an image.
+    if style.window is not None or (is_flat and surface.n_cells <= _MOST_EDGED / 4):
         with_matplotlib(axes, surface, _PALE, True)
     else:
         paint(axes, surface, _PALE, surface.n_cells <= _MOST_EDGED)
-    if view_of(surface)[1] or style.marks:
+    if is_flat or style.marks:
         _outline(axes, surface, INK)
     if style.window is not None:
         axes.set(xlim=style.window[:, 0], ylim=style.window[:, 1])
