@@ -46,15 +46,63 @@ def picture(job: Job, paint: Painter) -> Figure:
     figure, top = Figure(figsize=(INCHES, INCHES), dpi=DPI), 1.0
     for name in names:
         axes = figure.add_axes((0, 0, 1, 1))
-        shown, label = grid, job.title + name.removeprefix("part")
-        if style.kind == "field":
-            shown, remark = _opened(grid, name)
-            label += " (magnitude)" * (grid[name].ndim > 1) + remark
-        height, depth = _panel(axes, grid, shown, name, style, paint)
-        axes.set_title(textwrap.fill(label, _TITLE_WIDTH), fontsize=14, pad=12, parse_math=False)
+        height, depth, remark = _panel(axes, grid, name, style, paint)
+        label = textwrap.fill(job.title + name.removeprefix("part") + remark, _TITLE_WIDTH)
+        axes.set_title(label, fontsize=14, pad=12, parse_math=False)
         axes.set_position((0, top - height / INCHES, 1, height / INCHES))
         top -= (height + depth + 0.7) / INCHES
     return figure
+
+
+def _panel(
+    axes: Axes, grid: pyvista.DataSet, name: str, style: Style, paint: Painter
+) -> tuple[float, float, str]:
+    """Draw one field. Gives the inches of its body and of those below it, and a title's ending."""
+    scale, entries, remark = None, [], ""
+    if style.kind == "body":
+        _body(axes, surface := grid, paint)
+    elif style.kind == "mesh":
+        _mesh(axes, surface := _surface(grid, is_refined=False), style, paint)
+        entries = draw_marks(axes, style.marks, view_of(surface)[0])
+    else:
+        surface, scale, remark = _shaded(grid, name, style)
+        extent = np.ptp(surface.points, axis=0)
+        if np.count_nonzero(extent > 1e-10 * extent.max()) == 1:
+            _graph(axes, surface, name, scale, style)
+            return 0.6 * INCHES, 0.6, remark
+        paint(axes, surface, _GREYS if style.kind == "density" else scale.colours, False)
+        # Without the outline of the whole, a void or a displacement could not be seen.
+        if view_of(surface)[1] and (style.kind != "field" or "solid" in grid.array_names):
+            whole = _material(grid) if style.kind == "deformed" else grid
+            _outline(axes, _surface(whole), "0.6", is_widening=True)
+
+    axes.set_axis_off()
+    size = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    width, height = INCHES * size / size.max()
+    margin, (view, is_flat) = Margin(axes, width, height), view_of(surface)
+    margin.length_scale(None if is_flat else view)
+    if scale and style.kind != "density":
+        margin.colour_bar(scale, style.limits)
+    if entries:
+        draw_legend(axes, entries, margin)
+    return height, margin.depth, remark
+
+
+def _shaded(
+    grid: pyvista.UnstructuredGrid, name: str, style: Style
+) -> tuple[pyvista.PolyData, ColourScale, str]:
+    """The surface to paint, the scale of all the field's values, and what the title is to add."""
+    if style.kind == "deformed":
+        grid, remark = _material(grid), ""
+        surface = _surface(grid).cell_data_to_point_data()
+        surface.points = surface.points + style.magnification * np.asarray(surface[name])
+    else:
+        shown, cut = _opened(grid, name)
+        surface, remark = _surface(shown), " (magnitude)" * (grid[name].ndim > 1) + cut
+    scale, values = ColourScale.of(_sizes(grid[name]), style), _sizes(surface[name])
+    data = surface.point_data if name in surface.point_data else surface.cell_data
+    data["shade"] = values.clip(0, 1) if style.kind == "density" else scale.shades(values)
+    return surface, scale, remark
 
 
 def _opened(grid: pyvista.UnstructuredGrid, name: str) -> tuple[pyvista.UnstructuredGrid, str]:
@@ -72,56 +120,6 @@ def _opened(grid: pyvista.UnstructuredGrid, name: str) -> tuple[pyvista.Unstruct
 
 def _sizes(values: Values) -> Values:
     return np.linalg.norm(values, axis=1) if values.ndim > 1 else np.asarray(values)
-
-
-def _panel(
-    axes: Axes,
-    grid: pyvista.DataSet,
-    shown: pyvista.DataSet,
-    name: str,
-    style: Style,
-    paint: Painter,
-) -> tuple[float, float]:
-    """Draw one field on a part of its grid. Gives the inches of the body, and of those below it."""
-    scale, entries = None, []
-    if style.kind == "body":
-        surface = grid
-        _body(axes, surface, paint)
-    elif style.kind == "mesh":
-        surface = _surface(grid, is_refined=False)
-        _mesh(axes, surface, style, paint)
-        entries = draw_marks(axes, style.marks, view_of(surface)[0])
-    else:
-        surface = _deformed(grid, style) if style.kind == "deformed" else _surface(shown)
-        values = _sizes(surface[name])
-        data = surface.point_data if name in surface.point_data else surface.cell_data
-        measured = _material(grid) if style.kind == "deformed" else grid
-        scale = ColourScale.of(_sizes(measured[name]), style)
-        extent = np.ptp(surface.points, axis=0)
-        if np.count_nonzero(extent > 1e-10 * extent.max()) == 1:
-            data["shade"] = values
-            _graph(axes, surface, int(extent.argmax()), scale, style)
-            return 0.6 * INCHES, 0.6
-        if style.kind == "density":
-            data["shade"], scale = values.clip(0, 1), None
-            paint(axes, surface, _GREYS, False)
-            _outline(axes, surface, "0.6")  # Or the void would merge with the page.
-        else:
-            data["shade"] = scale.shades(values)
-            paint(axes, surface, scale.colours, False)
-        if style.kind == "deformed" or shown is not grid:
-            _outline(axes, _surface(measured), "0.55", is_widening=True)
-
-    axes.set_axis_off()
-    size = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
-    width, height = INCHES * size / size.max()
-    margin, (view, is_flat) = Margin(axes, width, height), view_of(surface)
-    margin.length_scale(None if is_flat else view)
-    if scale:
-        margin.colour_bar(scale, style.limits)
-    if entries:
-        draw_legend(axes, entries, margin)
-    return height, margin.depth
 
 
 def _surface(grid: pyvista.UnstructuredGrid, *, is_refined: bool = True) -> pyvista.PolyData:
@@ -161,21 +159,11 @@ def _material(grid: pyvista.UnstructuredGrid) -> pyvista.UnstructuredGrid:
     return grid.extract_cells(grid["solid"] >= 0.5) if "solid" in grid.cell_data else grid
 
 
-def _deformed(grid: pyvista.UnstructuredGrid, style: Style) -> pyvista.PolyData:
-    surface = _surface(_material(grid))
-    if "part" in surface.cell_data:
-        surface = surface.cell_data_to_point_data()
-    surface.points = surface.points + style.magnification * np.asarray(surface["part"])
-    return surface
-
-
 def _outline(
     axes: Axes, surface: pyvista.PolyData, colour: str, *, is_widening: bool = False
 ) -> None:
     """The rim of a flat body, or the sharp edges of a solid one."""
     view, is_flat = view_of(surface)
-    if is_widening and not is_flat:
-        return  # Its hidden edges would cover the body.
     edges = surface.clean(tolerance=1e-6, absolute=False).extract_feature_edges(
         feature_edges=not is_flat, manifold_edges=False, non_manifold_edges=False
     )
@@ -190,8 +178,9 @@ def _outline(
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
 
 
-def _graph(axes: Axes, line: pyvista.PolyData, axis: int, scale: ColourScale, style: Style) -> None:
-    ends, values = facets_of(line)
+def _graph(axes: Axes, line: pyvista.PolyData, name: str, scale: ColourScale, style: Style) -> None:
+    (line.point_data if name in line.point_data else line.cell_data)["shade"] = _sizes(line[name])
+    (ends, values), axis = facets_of(line), int(np.ptp(line.points, axis=0).argmax())
     segments = np.stack([line.points[ends, axis], values], axis=-1)
     segments = segments[np.argsort(segments[:, :, 0].mean(axis=1))]
     order = np.argsort(segments[:, :, :1], axis=1)
