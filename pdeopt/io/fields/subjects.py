@@ -6,8 +6,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from pdeopt.backend.fenicsx.spaces import block_size, cell_nodes
 from pdeopt.core.box import Box
 from pdeopt.driver.result import Result
+from pdeopt.fem.functionals import Constraint
 from pdeopt.fem.shape import Shape
 from pdeopt.fem.solution import SolutionFields
 from pdeopt.fem.survey.loads import Load
@@ -75,19 +77,33 @@ def _designs(fields: SolutionFields, blur: float) -> Iterator[tuple[str, Subject
 def _limited(fields: SolutionFields, blur: float, result: Result) -> Pictures:
     """The values and the multipliers of each pointwise constraint."""
     pictures: Pictures = {}
-    for number, (name, values) in fields.constraints.items():
-        constraint, multipliers = fields.limits[values], fields.multipliers[values]
+    for number, (name, limited) in fields.constraints.items():
+        constraint, multipliers = fields.limits[limited], fields.multipliers[limited]
         ends = dict.fromkeys((constraint.lower, constraint.upper))
         limits = tuple(end for end in ends if abs(end) < Box.HUGE)
         style = Style(noise=Noise(blur, 1e-12 * max(map(abs, limits), default=0.0)), limits=limits)
         # In the void, the values of a relaxed limit on the stress say nothing.
-        solid = None if constraint.unrelaxed is None else _solid_under(values, fields)
-        title = name if solid is None else f"{name}, in the solid"
+        solid = None if constraint.unrelaxed is None else _solid_under(limited, fields)
+        # Each component has the limit, so that a magnitude would mislead.
+        values = _worst_component(limited, constraint) if limited.ufl_shape else limited
+        title = name + ", in the solid" * (solid is not None)
+        title += " (worst component)" * bool(limited.ufl_shape)
         pictures[f"constraint_{number}.png"] = title, Styled(values, style, solid)
         noise = Noise(blur, _multiplier_noise(multipliers, values, limits, blur, result))
         priced = Styled(multipliers, Style(noise=noise))
         pictures[f"multiplier_{number}.png"] = fields.names[multipliers], priced
     return pictures
+
+
+def _worst_component(values: fem.Function, constraint: Constraint) -> fem.Function:
+    """At each node, that which is farthest beyond the limits or nearest to them."""
+    space = values.function_space
+    by_node = values.x.array.reshape(-1, block_size(space))
+    excess = np.maximum(by_node - constraint.upper, constraint.lower - by_node)
+    chosen = np.take_along_axis(by_node, excess.argmax(axis=1)[:, None], axis=1)[:, 0]
+    worst = fem.Function(fem.functionspace(space.mesh, space.ufl_element().sub_elements[0]))
+    worst.x.array[cell_nodes(worst.function_space)] = chosen[cell_nodes(space)]
+    return worst
 
 
 def _states(fields: SolutionFields) -> Pictures:

@@ -122,7 +122,7 @@ def _starts(run: Run) -> dict[str, float | None]:
     first = next((float(value) for value in run.history.objective[:1] if value == value), None)
     start, coarser = run.summary.get("initial_objective", first), run.summary.get("coarser")
     if not coarser:
-        return {"At the start": start}
+        return {"At the start" if run.layout is None else "At the start, as fitted": start}
     coarsest = coarser[0].get("initial_objective")
     return {"At the start, on the coarsest mesh": coarsest, "At the start of this mesh": start}
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import pyvista
-from problems import sheet, solve
+from dolfinx import fem
+from problems import function, sheet, solve, square
 
 import pdeopt as po
 from pdeopt.io.fields.drawing.colours import ColourScale
@@ -11,6 +12,7 @@ from pdeopt.io.fields.drawing.jobs import Job, Noise, Style
 from pdeopt.io.fields.drawing.legends import extremes
 from pdeopt.io.fields.drawing.painters import with_matplotlib
 from pdeopt.io.fields.drawing.render import picture
+from pdeopt.io.fields.subjects import _worst_component
 from pdeopt.io.folder import run_folder
 from pdeopt.models import stress_topology
 
@@ -96,6 +98,18 @@ def test_a_body_is_cut_open_if_its_surface_hides_the_field(tmp_path):
     axes = drawn(tmp_path, cube, Style())
     assert axes.get_title() == "title, cut at y = 1"
     assert axes.texts[-1].get_text() == "from 0 to 7"
+
+
+@pytest.mark.parallel
+def test_a_limited_vector_is_drawn_by_its_worst_component():
+    space = fem.functionspace(square(2), ("P", 1, (2,)))
+    vector = function(space, lambda x: np.array([x[0], -9 * x[1]]))
+    for constraint, formula in (
+        (po.Pointwise(vector, space) <= 2, lambda x: x[0]),
+        (po.Pointwise(vector, space) >= -20, lambda x: -9 * x[1]),
+    ):
+        worst = _worst_component(vector, constraint)
+        assert worst.x.array == pytest.approx(function(worst.function_space, formula).x.array)
 
 
 @pytest.fixture
