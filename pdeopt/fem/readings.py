@@ -33,7 +33,7 @@ class Reading:
         lower: Its lower limits.
         upper: Its upper limits.
         has_unit: Where the limit's size is a unit: it is not zero, and does not change its sign.
-        terms: The size of the constraint's terms, if some entry has no unit. Otherwise zero.
+        terms: The largest term, in the components where some entry has no unit. Otherwise zero.
         points: The coordinates of each entry, in the deformed shape. They have no columns if the
             entries lie nowhere.
     """
@@ -68,7 +68,9 @@ class Reader:
                 values = values - bound + limits
             applies &= np.abs(limits) < Box.HUGE
             has_unit = self._has_unit(values * applies, np.where(applies, limits, 0.0))
-            terms = layout.max(self._terms()[applies]) if layout.any(applies & ~has_unit) else 0.0
+            lacks_unit = (applies & ~has_unit).reshape(-1, block_size(self._space))
+            needed = np.resize(layout.comm.allreduce(lacks_unit.sum(axis=0)) > 0, layout.owned)
+            terms = layout.max(self._terms()[applies & needed]) if layout.any(needed) else 0.0
         lower, upper = (
             limits if np.isfinite(side) else np.full(layout.owned, side)
             for side in (constraint.lower, constraint.upper)
@@ -154,9 +156,9 @@ class Reader:
 def _size(expression: Expression) -> Expression:
     """How large an expression would be if its terms did not cancel."""
     if expression.ufl_shape:
-        if not isinstance(expression, ufl.classes.Sum):
-            return abs(expression)
-        return ufl.elem_op(ufl.max_value, *map(_size, expression.ufl_operands))
+        if isinstance(expression, ufl.classes.Sum):
+            return ufl.elem_op(ufl.max_value, *map(_size, expression.ufl_operands))
+        return ufl.as_tensor([_size(expression[i, ...]) for i in range(expression.ufl_shape[0])])
     operands = expression.ufl_operands
     if isinstance(expression, ufl.classes.Sum):
         return ufl.max_value(*map(_size, operands))

@@ -12,7 +12,17 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import COMM, forms_of, function, heated, integrate, on_root, owned, solve, species
+from problems import (
+    COMM,
+    forms_of,
+    heated,
+    integrate,
+    on_root,
+    owned,
+    solve,
+    species,
+    two_roots,
+)
 
 import pdeopt as po
 from pdeopt.core.abilities.stages import stage_of
@@ -107,25 +117,10 @@ def test_another_problem_is_refused_and_left_alone(run, other, reason):
     assert all((part == 0.25).all() for part in design_of(problem))
 
 
-def branches(guess, n=4, limited=False):
-    """u² = p has two solutions."""
-    line = mesh.create_unit_interval(COMM, n)
-    V = fem.functionspace(line, ("DG", 0))
-    u, p, shift = function(V, guess), fem.Constant(line, 1.0), fem.Constant(line, 0.0)
-    problem = po.Problem(
-        state=u,
-        control=p,
-        residual=(u**2 - p - shift) * ufl.TestFunction(V) * ufl.dx,
-        objective=(po.topology.heaviside(u**2 / 8) - 0.5) ** 2 * ufl.dx,
-        constraints=[po.Integral(u * ufl.dx) ** 2 <= 9] * limited,
-    )
-    return problem, shift
-
-
 def test_a_nonlinear_state_finds_its_branch_and_the_stage_is_set(shared_tmp_path):
-    solve(first := branches(-1.0)[0], output=shared_tmp_path)
+    solve(first := two_roots(-1.0)[0], output=shared_tmp_path)
     for limited in (False, True):  # The constraint adds an entry to u.
-        problem, shift = branches(1.0, limited=limited)
+        problem, shift = two_roots(1.0, limited=limited)
         shift.value = 5.0
         po.load(shared_tmp_path, problem)
         assert problem.control.value == first.control.value
@@ -133,7 +128,7 @@ def test_a_nonlinear_state_finds_its_branch_and_the_stage_is_set(shared_tmp_path
         assert stage_of(model_of(problem)) == stage_of(model_of(first)) > 1
         assert remembered_stage(compiled(problem)) == stage_of(model_of(first))
     with pytest.raises(po.ProblemError, match="the state lies on another mesh"):
-        po.load(shared_tmp_path, branches(1.0, n=6)[0])
+        po.load(shared_tmp_path, two_roots(1.0, n=6)[0])
     shift.value, problem.control.value = -9.0, 1.0
     with pytest.raises(po.StateSolveError):
         po.load(shared_tmp_path, problem)
@@ -147,7 +142,7 @@ def scenarios(values=(1.0, 2.0)):
 
 
 def with_parameters():
-    problem = branches(1.0)[0]
+    problem = two_roots(1.0)[0]
     coupling = po.Coupling(po.Parameters([1.0]), problem.control, np.array([[3.0]]))
     return po.Coupled({"root": problem}, [coupling])
 
@@ -232,7 +227,7 @@ def test_any_space_on_any_number_of_ranks(element, shared_tmp_path):
 
 
 def test_a_run_without_a_state_has_a_result_but_no_design(shared_tmp_path):
-    problem, shift = branches(1.0)
+    problem, shift = two_roots(1.0)
     shift.value = -9.0
     with pytest.warns(po.ConvergenceWarning):
         result = po.minimize(problem, output=shared_tmp_path, verbose=False)

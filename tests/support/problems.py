@@ -222,3 +222,18 @@ def species(limited=True, petsc=None, bounds=(None, None), **options):
         "b": po.Problem(state=b, control=[a, q], residual=second, bcs=walls, objective=objective),
     }
     return po.Coupled(disciplines, **options)
+
+
+def two_roots(guess, n=4, limited=False):
+    """A problem with stages and the state equation u² = p + shift, and that shift."""
+    line = mesh.create_unit_interval(COMM, n)
+    V = fem.functionspace(line, ("DG", 0))
+    u, p, shift = function(V, guess), fem.Constant(line, 1.0), fem.Constant(line, 0.0)
+    problem = po.Problem(
+        state=u,
+        control=p,
+        residual=(u**2 - p - shift) * ufl.TestFunction(V) * ufl.dx,
+        objective=(po.topology.heaviside(u**2 / 8) - 0.5) ** 2 * ufl.dx,
+        constraints=[po.Integral(u * ufl.dx) ** 2 <= 9] * limited,
+    )
+    return problem, shift

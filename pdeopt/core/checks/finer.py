@@ -27,6 +27,7 @@ class CheckedConstraint:
         checked: That in the finer analysis.
         excess: How far that is beyond the limit, as a share of the limit's size. It is negative
             if there is a margin. For a limit of zero it is a share of the constraint's terms.
+            All four figures are NaN if the limit is infinite everywhere.
         where: The coordinates of that value, or None for an Integral.
         case: The number of its scenario, or None if there are no scenarios.
         holds: Whether the excess is at most 5%.
@@ -91,7 +92,12 @@ class Check:
         rows = [["", "seen", "checked", "limit", "excess", ""]]
         rows += [["objective", *map(_number, asdict(self.objective).values()), "", "", ""]]
         rows += [
-            [c.name, *map(_number, (c.seen, c.checked, c.limit)), f"{c.excess:+.1%}", c.place]
+            [
+                c.name,
+                *map(_number, (c.seen, c.checked, c.limit)),
+                _number(c.excess, "+.1%"),
+                c.place,
+            ]
             for c in self.constraints
         ]
         width = max(len(row[0]) for row in rows)
@@ -134,5 +140,5 @@ def from_json(entry: Mapping[str, Any]) -> Check:
     )
 
 
-def _number(value: float) -> str:
-    return f"{value:.6g}"
+def _number(value: float, style: str = ".6g") -> str:
+    return "none" if math.isnan(value) else format(value, style)

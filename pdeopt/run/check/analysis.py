@@ -23,7 +23,7 @@ type _Cases = dict[int | None, Reading]  # A constraint in each of this rank's s
 
 @dataclass(frozen=True)
 class Worst:
-    """A constraint where it is farthest beyond its limit, or nearest to it.
+    """A constraint where it is farthest beyond its limit, or nearest to it. NaN if it has none.
 
     Attributes:
         name: The constraint's.
@@ -38,7 +38,7 @@ class Worst:
     name: str
     value: float = np.nan
     limit: float = np.nan
-    excess: float = -np.inf
+    excess: float = np.nan
     where: tuple[float, ...] | None = None
     case: int | None = None
     terms: float = 0.0
@@ -53,12 +53,14 @@ class Analysis:
         states: Its degrees of freedom.
         objective: The objective's value.
         constraints: Each constraint at its worst.
+        entries: The number of values that those were chosen from.
     """
 
     description: str
     states: int
     objective: float
     constraints: Sequence[Worst]
+    entries: int = 0
 
 
 def solved(problem: CompiledProblem) -> Point:
@@ -96,8 +98,17 @@ def analysed(problem: CompiledProblem, point: Point, like: Analysis | None = Non
     point.model.keep(point.x, point.u)
     names = [name.removesuffix(" minus its limit") for name in problem.constraint_names()]
     worst = [_worst(comm, *each) for each in zip(names, constraints, units, strict=True)]
-    states = max(problem.cases, 1) * sum(part.sizes().get("states", 0) for part in problem.parts())
-    return Analysis(_described(problem), states, point.objective, worst)
+    entries = comm.allreduce(
+        sum(len(each.values) for cases in constraints for each in cases.values())
+    )
+    return Analysis(_described(problem), _states(problem, point), point.objective, worst, entries)
+
+
+def _states(problem: CompiledProblem, point: Point) -> int:
+    if all(isinstance(part, CompiledForms) for part in problem.parts()):
+        return max(problem.cases, 1) * sum(part.sizes()["states"] for part in problem.parts())
+    # Only a solve shows the size of a Model of the user's own.
+    return problem.comm.allreduce(len(problem.as_analysis(point.model, point.x, point.u)[2]))
 
 
 def _readings(problem: CompiledProblem, point: Point) -> list[_Cases]:
@@ -147,7 +158,7 @@ def _worst(comm: MPI.Comm, name: str, cases: _Cases, terms: float) -> Worst:
         tied = np.flatnonzero(excess >= excess.max(initial=-np.inf) - _TIE)
         if len(tied):
             n = tied[np.lexsort([tied, *_rounded(reading.points[tied]).T[::-1]])[0]]
-            value, limit, share = (float(each[n]) for each in (reading.values, limits, excess))
+            value, limit, share = (float(a[n]) + 0.0 for a in (reading.values, limits, excess))
             where = tuple(reading.points[n].tolist()) or None
             candidates.append(Worst(name, value, limit, share, where, case, terms))
     candidates = [each for own in comm.allgather(candidates) for each in own]

@@ -56,7 +56,7 @@ def carry_states(source: CompiledProblem, target: CompiledProblem) -> None:
 
 
 def require_alike(problem: CompiledProblem, finer: CompiledProblem) -> None:
-    """Raise ProblemError unless the second is the first in a finer discretization. Collective."""
+    """Raise ProblemError unless the second is the first in some discretization. Collective."""
     if finer.comm.size != problem.comm.size:
         raise ProblemError("`finer` must give a problem on the same ranks.")
     ours, theirs = _outline(problem), _outline(finer)
@@ -66,19 +66,12 @@ def require_alike(problem: CompiledProblem, finer: CompiledProblem) -> None:
                 f"`finer` must state the same problem, but its {what} are {theirs[what]}, and "
                 f"this one's are {own}."
             )
-    pairs = list(zip(_forms(problem), _forms(finer), strict=True))
-    for old, new in (map(_extent, pair) for pair in pairs):
+    for old, new in zip(map(_extent, _forms(problem)), map(_extent, _forms(finer)), strict=True):
         if old.shape != new.shape or np.abs(new - old).max() > 0.1 * np.ptp(old, axis=0).max():
             raise ProblemError(
                 f"`finer` must state the problem on the same domain, but its mesh reaches from "
                 f"{new[0]} to {new[1]}, and this one from {old[0]} to {old[1]}."
             )
-    sizes = [_resolution(each) for each in (problem, finer)]
-    if pairs and sizes[1] <= sizes[0]:
-        raise ProblemError(
-            f"`finer` gives a problem with {sizes[1][0]:,} states for one with {sizes[0][0]:,}, "
-            "which would check nothing. Refine its mesh, or raise its degree."
-        )
 
 
 def _carry(
@@ -129,9 +122,3 @@ def _extent(forms: CompiledForms) -> np.ndarray:
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     corners = mesh.comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
     return np.array([np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]])
-
-
-def _resolution(problem: CompiledProblem) -> tuple[int, int]:
-    """The states, and the points at which the constraints are read."""
-    forms = _forms(problem)
-    return sum(f.sizes()["states"] for f in forms), sum(f.system.outputs.size for f in forms)

@@ -108,6 +108,11 @@ def _check(
 ) -> Check:
     seen = analysed(problem, point)
     checked = analysed(finer, _solved_like(problem, finer), like=seen)
+    if (checked.states, checked.entries) <= (seen.states, seen.entries):
+        raise ProblemError(
+            f"`finer` gives a problem with {checked.states:,} states for one with {seen.states:,}, "
+            "which would check nothing. Refine its mesh, or raise its degree."
+        )
     gain = None
     # The start is analysed only if the objective's rise could have taken most of the gain.
     if start is not None and (rise := checked.objective - seen.objective) > 0:

@@ -32,7 +32,7 @@ def compare(seen: Analysis, checked: Analysis, gain: Gain | None = None) -> Chec
     """
     rows = list(map(_row, seen.constraints, checked.constraints))
     pairs = zip(rows, seen.constraints, strict=True)
-    broken = [(row, before.excess <= ALLOWANCE) for row, before in pairs if not row.holds]
+    broken = [(row, _holds(before)) for row, before in pairs if not row.holds]
     exploits = [_breach(row) for row, has_held in broken if has_held]
     if gain is not None and gain.is_lost(seen.objective):
         change = "falls" if gain.checked >= 0 else "rises"
@@ -57,6 +57,10 @@ def compare(seen: Analysis, checked: Analysis, gain: Gain | None = None) -> Chec
     )
 
 
+def _holds(constraint: Worst) -> bool:
+    return not constraint.excess > ALLOWANCE
+
+
 def _row(seen: Worst, checked: Worst) -> CheckedConstraint:
     return CheckedConstraint(
         name=seen.name,
@@ -66,7 +70,7 @@ def _row(seen: Worst, checked: Worst) -> CheckedConstraint:
         excess=checked.excess,
         where=checked.where,
         case=checked.case,
-        holds=checked.excess <= ALLOWANCE,
+        holds=_holds(checked),
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from problems import COMM, function, on_boundary, solve
+from problems import COMM, function, on_boundary, solve, two_roots
 
 import pdeopt as po
 from pdeopt.core.abilities.stages import set_stage, stage_of
@@ -123,6 +123,35 @@ def test_a_limit_is_read_in_its_own_units(constraint, seen, checked, limit, exce
     assert (row.seen, row.checked, row.limit) == pytest.approx((seen, checked, limit))
     assert (row.excess, row.holds) == (pytest.approx(excess), excess <= 0.05)
     assert row.where == pytest.approx(where)
+
+
+def test_each_component_of_a_vector_has_its_own_unit():
+    def limits(s):
+        W = fem.functionspace(s.domain, ("P", 1, (2,)))
+        pair = po.Pointwise(ufl.as_vector([s.u, s.u - 1]), W)
+        return [pair <= (2, 0), pair <= (0.5, 0), po.Pointwise(s.u, s.V) <= np.inf]
+
+    second, first, idle = po.check(string(3, limits, start=9.0), string(6, limits)).constraints
+    assert (second.checked, second.limit, second.excess) == pytest.approx((1 / 8, 0, 1 / 8))
+    assert (first.checked, first.limit, first.excess) == pytest.approx((9 / 8, 0.5, 1.25))
+    assert idle.holds
+
+
+def test_rounding_at_a_limit_of_zero_is_no_excess():
+    def problem(n):
+        s = parts(n, start=1 - 1e-12)
+        s.arguments["residual"] += ufl.TestFunction(s.V) * ufl.dx  # It cancels the load.
+        return po.Problem(**s.arguments, constraints=[po.Integral(s.u * ufl.dx) >= 0])
+
+    check = po.check(problem(3), problem(6))
+    assert check.constraints[0].checked < 0
+    assert check.holds
+
+
+def test_a_nonlinear_state_stays_on_its_branch():
+    finer = two_roots(1.0, n=8)[0]
+    po.check(two_roots(-1.0)[0], finer)
+    assert finer.state.x.array == pytest.approx(-1)
 
 
 def test_a_limit_that_the_design_never_met_is_not_blamed_on_the_mesh():
