@@ -93,19 +93,18 @@ class CompiledProblem(ABC):
 
 def checked_coarser(given: object) -> Callable[[], object] | None:
     """The argument `coarser`, if it is a function or None."""
-    if given is None or callable(given):
-        return given
-    raise ProblemError(
-        "`coarser` must be a function that makes the coarser problem, such as "
-        f"lambda: problem(n // 2), not a {type(given).__name__}."
-    )
+    return _checked_maker(given, "coarser", "n // 2")
 
 
 def checked_finer(given: object) -> Callable[[], object] | None:
-    """The argument `finer`, if it is a function or None."""
+    """The same for `finer`."""
+    return _checked_maker(given, "finer", "2 * n")
+
+
+def _checked_maker(given: object, name: str, size: str) -> Callable[[], object] | None:
     if given is None or callable(given):
         return given
     raise ProblemError(
-        "`finer` must be a function that makes the finer problem, such as "
-        f"lambda: problem(2 * n), not a {type(given).__name__}."
+        f"`{name}` must be a function that makes the {name} problem, such as "
+        f"lambda: problem({size}), not a {type(given).__name__}."
     )

@@ -13,10 +13,10 @@ import numpy as np
 from pdeopt.core.checks.finer import from_json
 from pdeopt.core.errors import ProblemError
 from pdeopt.driver.result import Record, Result, Status, with_plotter
-from pdeopt.io.files import CHECKPOINTS, COARSER, DESIGN, HISTORY, SUMMARY
+from pdeopt.io.files import CHECKPOINTS, COARSER, COARSER_TIMING, DESIGN, HISTORY, SUMMARY
 from pdeopt.io.folder.archive import DamagedError, read_archive
 from pdeopt.io.folder.solutions import Solution
-from pdeopt.io.report.data import read_run
+from pdeopt.io.report.data import read_figures, read_pictures
 from pdeopt.io.report.plotter import Plotter
 
 _FIGURES = "objective", "optimality", "infeasibility", "seconds"
@@ -29,14 +29,13 @@ def read_finished(folder: Path) -> tuple[Result, Solution | None]:
     Raises:
         ProblemError: If the run has not ended, or its files are damaged or of a later format.
     """
-    designs = [picture.png for picture in read_run(folder).pictures if picture.kind == "design"]
+    titles = read_figures(folder)[0].get("pictures", {})
+    designs = read_pictures(folder, {n: titles[n] for n in titles if n.startswith("design")})
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
         history = _history((folder / HISTORY).read_text("utf-8-sig"))
         solution = _solution(folder, summary, len(history))
-        has_coarser = (
-            "coarser meshes" in summary["timings"] and (folder / COARSER / SUMMARY).exists()
-        )
+        has_coarser = COARSER_TIMING in summary["timings"] and (folder / COARSER / SUMMARY).exists()
         entries: dict[str, Any] = {
             n: np.nan if summary[n] is None else summary[n] for n in _ENTRIES
         }
@@ -56,7 +55,7 @@ def read_finished(folder: Path) -> tuple[Result, Solution | None]:
     except (KeyError, TypeError, ValueError) as error:
         fault = f"it lacks the entry {error}" if isinstance(error, KeyError) else error
         raise ProblemError(f"The run in {folder} is damaged: {fault}.") from None
-    return with_plotter(result, Plotter(None, result.tol, designs)), solution
+    return with_plotter(result, Plotter(None, result.tol, [each.png for each in designs])), solution
 
 
 def _history(text: str) -> list[Record]:

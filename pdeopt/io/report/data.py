@@ -55,6 +55,14 @@ class Run:
 
 def read_run(folder: Path) -> Run:
     """Read a run folder, or raise a ProblemError that says what is wrong with it."""
+    summary, history, meshing = read_figures(folder)
+    pictures = read_pictures(folder, summary.get("pictures", {}))
+    surface = _surface(folder, summary)
+    return Run(folder.resolve().name, summary, history, meshing, pictures, surface, _layout(folder))
+
+
+def read_figures(folder: Path) -> tuple[dict[str, Any], History, Meshing]:
+    """The same for result.json and history.csv alone."""
     if not folder.is_dir():
         cause = "is not a folder" if folder.exists() else "does not exist"
         raise ProblemError(f"{folder} {cause}. Give the output folder of a run.")
@@ -68,13 +76,16 @@ def read_run(folder: Path) -> Run:
     history, meshing = _read(
         folder / HISTORY, lambda text: _history(text, summary.get("iterations"))
     )
-    pictures = [
+    return summary, history, meshing
+
+
+def read_pictures(folder: Path, titles: Mapping[str, str]) -> list[Picture]:
+    """Those of some pictures, given with their titles by name, that the folder still has."""
+    return [
         Picture(match[1].removeprefix("report_"), title, _read(folder / name, _png))
-        for name, title in summary.get("pictures", {}).items()
-        if name in names and (match := PICTURE_FILES.fullmatch(name))
+        for name, title in titles.items()
+        if (match := PICTURE_FILES.fullmatch(name)) and (folder / name).exists()
     ]
-    surface = _surface(folder, summary)
-    return Run(folder.resolve().name, summary, history, meshing, pictures, surface, _layout(folder))
 
 
 def _surface(folder: Path, summary: Mapping[str, Any]) -> Surface | None:
