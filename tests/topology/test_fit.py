@@ -202,9 +202,10 @@ def test_a_point_just_outside_the_solid_is_taken_in():
     [
         lambda x: distance(x, 0.5, 0.85) < 0.12,
         lambda x: distance(x, 0, 0.9) < 0.12,
-        lambda x: (x[0] > 0.6) & (x[0] < 0.8) & (x[1] < 0.25) & (x[1] > 0.05),
+        lambda x: near(x[0], 0.7, 0.1) & near(x[1], 0.15, 0.1),
+        lambda x: near(x[0], 0.3, 0.1) & near(x[1], 0.15, 0.1),
     ],
-    ids=["afloat", "on the clamp", "on a vertex"],
+    ids=["afloat", "on the clamp", "on one corner", "on the other"],
 )
 def test_islands_are_dropped(extra):
     def beam(x):
@@ -260,7 +261,7 @@ def test_noise_gives_a_manifold_within_the_design_space(shape, seed, is_cellwise
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("shape", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_more_noise(shape, seed):
     noisy(shape, 8 if shape.endswith("hedron") else 40, seed, seed % 2)

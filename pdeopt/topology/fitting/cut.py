@@ -61,7 +61,8 @@ def cut(space: DesignSpace, is_solid: Mask, shares: Array, freedoms: Array, is_h
     is_barred = np.linalg.norm(allowed - ways, axis=1) > 1e-6 * lengths
     order = np.lexsort((lengths, is_barred))
     snapped, best = np.unique(nodes[order], return_index=True)
-    moves, is_snapped = np.zeros_like(x), marks(len(x), snapped)
+    moves = np.zeros_like(x)
+    is_snapped = marks(len(x), snapped) | ((space.levels == 0) & ~is_held)
     moves[snapped] = (allowed * ~is_barred[:, None])[order[best]]
     x = moved(x, mesh.cells, moves)
 

@@ -53,20 +53,18 @@ def fit(solid: Expression, part: Part | Mesh, *, size: float | None = None) -> P
     if size is not None and not is_length:
         raise ProblemError(f"`size` must be a positive length or None, not {size!r}.")
 
-    first = whole(part)
-    samples = sampled(solid, mesh, first)
-    fitted, notes = together(
-        comm, lambda: _fitted(first, samples, size) if first and samples else (None, [])
-    )
+    samples = sampled(solid, mesh, whole(part))
+    fitted, notes = together(comm, lambda: _fitted(samples, size) if samples else (None, []))
     for note in comm.bcast(notes):
         warnings.warn(note, stacklevel=2)
     return distributed(fitted, comm)
 
 
-def _fitted(first: WholeMesh, samples: Samples, size: float | None) -> tuple[WholeMesh, list[str]]:
+def _fitted(samples: Samples, size: float | None) -> tuple[WholeMesh, list[str]]:
     """Cut out the body, mesh it well at the density's resolution, fair it, and mesh it anew."""
+    first = samples.mesh
     box, dim = UnitBox(first.x), first.kind.dim
-    space = DesignSpace(replace(first, x=box.x), samples)
+    space = DesignSpace(samples._replace(mesh=replace(first, x=box.x)))
     body = body_in(space)
     notes = _reviewed(space, body)
 

@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 
 from pdeopt.io.mesh.data import Indices, Points
 from pdeopt.io.mesh.remeshing.simplices import angles, faces, marks, measures, spans, unit
-from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.layout import Array, Mask
 from pdeopt.topology.fitting.samples import STATIONS, Samples
 
@@ -19,7 +18,7 @@ class DesignSpace:
 
     Attributes:
         mesh: The simplices, with the groups.
-        sizes: The mean length of the first mesh's edges at each node.
+        sizes: The mean length of the first mesh's edges at each node, before any was split.
         centres: For each simplex, the excess at the centre of the cell that it came from.
         passive: The groups of cells that are wholly solid or wholly void.
         is_passive: Whether each simplex is in one of them.
@@ -27,8 +26,8 @@ class DesignSpace:
         edges: The edges of those other cells.
     """
 
-    def __init__(self, first: WholeMesh, samples: Samples) -> None:
-        kind, self._samples = first.kind, samples
+    def __init__(self, samples: Samples) -> None:
+        first, kind, self._samples = samples.mesh, samples.mesh.kind, samples
         # All is numbered by place, since the numbers of a refined mesh depend on the ranks.
         used, numbers = np.unique(first.cells[:, : kind.corners]), np.zeros(len(first.x), np.int64)
         used = used[np.lexsort(first.x[used].T)]
@@ -47,7 +46,7 @@ class DesignSpace:
 
         edges = vertices[:, kind.topology[1]].reshape(-1, 2)
         self.sizes = np.bincount(edges.ravel(), measures(x, edges).repeat(2))
-        self.sizes /= np.bincount(edges.ravel())
+        self.sizes *= (2 if first.degree > 1 else 1) / np.bincount(edges.ravel())
         self.centres = samples.centres[self._parents]
         self.passive = [
             group

@@ -16,14 +16,15 @@ _DIAGONALS = [(0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2)]  # From the middle of ab
 _TRIANGLES = [*(tip[:3] for tip in _TIPS[:3]), [(1, 2), (0, 2), (0, 1)]]
 
 
-def refined(mesh: WholeMesh) -> WholeMesh:
+def refined(mesh: WholeMesh, *, alike: bool = False) -> WholeMesh:
     """The same geometry and groups, with every edge halved.
 
-    The children of cell c are the cells 2ᵈc to 2ᵈ(c + 1) − 1, in d dimensions.
+    The children of cell c are the cells 2ᵈc to 2ᵈ(c + 1) − 1, in d dimensions. A tetrahedron
+    can be split in three ways. It takes the best, or with `alike` the first of `children`.
     """
     kind, cell = mesh.kind, basix.CellType[mesh.shape]
     element, steps = _element(cell, mesh.degree), 2 * mesh.degree
-    places = _element(cell, 1).tabulate(0, element.points)[0, :, :, 0] @ _children(cell)
+    places = _element(cell, 1).tabulate(0, element.points)[0, :, :, 0] @ children(cell)
     lattice, child_nodes = _distinct(places, steps)
 
     # Neighbours know a node that they share by the weights of the old vertices in it.
@@ -32,7 +33,7 @@ def refined(mesh: WholeMesh) -> WholeMesh:
     codes, splits = [_codes(cell, vertices, lattice, steps**kind.dim)], []
     for group, rows in lower.items():
         entity = basix.cell.subentity_types(cell)[group.dim][0]
-        points, (split,) = _distinct(_children(entity), 2)
+        points, (split,) = _distinct(children(entity), 2)
         own = _codes(entity, rows, points, steps**kind.dim)
         codes.append(np.pad(own, [(0, 0), (0, kind.corners - rows.shape[1])]))
         splits.append(split)
@@ -47,7 +48,8 @@ def refined(mesh: WholeMesh) -> WholeMesh:
     old = np.linalg.norm(element.points[:, None] - lattice, axis=2).argmin(axis=1)
     x[of_cells[:, old]] = nodes
 
-    chosen = child_nodes[_best_ways(nodes[:, :4]) if len(child_nodes) > 1 else [0] * len(nodes)]
+    has_choice = len(child_nodes) > 1 and not alike
+    chosen = child_nodes[_best_ways(nodes[:, :4]) if has_choice else [0] * len(nodes)]
     cells = of_cells[np.arange(len(nodes))[:, None, None], chosen].reshape(-1, kind.size)
     members = {
         group: (2**kind.dim * rows[:, None] + np.arange(2**kind.dim)).ravel()
@@ -64,7 +66,7 @@ def _element(cell: basix.CellType, degree: int) -> basix.finite_element.FiniteEl
     return basix.create_element(basix.ElementFamily.P, cell, degree, nodes)
 
 
-def _children(cell: basix.CellType) -> Points:
+def children(cell: basix.CellType) -> Points:
     """Their corners in the reference cell: by way of splitting, child, corner and axis."""
     if cell == basix.CellType.point:
         return np.zeros((1, 1, 1, 1))
@@ -98,7 +100,7 @@ def _codes(cell: basix.CellType, vertices: Indices, points: Points, unit: int) -
 
 def _best_ways(corners: Points) -> Indices:
     """For each tetrahedron, the diagonal of its inner octahedron that gives the best children."""
-    inner = _children(basix.CellType.tetrahedron)[:, 4:]
+    inner = children(basix.CellType.tetrahedron)[:, 4:]
     edges = corners[:, 1:] - corners[:, :1]
     least = np.array([np.min([cell_quality(child @ edges) for child in way], 0) for way in inner])
     return np.argmax(least >= least.max(axis=0) - 1e-9, axis=0)
