@@ -1,12 +1,17 @@
 """Linear solves against the number of shape variables, for rsnk and SciPy's SLSQP."""
 
+from importlib.resources import files
+
 import numpy as np
 import scipy.optimize
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 import pdeopt as po
 from benchmarks.common import OUTPUT, table, verdict
+from pdeopt.io.mesh.remeshing import refined
+from pdeopt.io.mesh.whole import distributed, whole
 from pdeopt.models import airfoil
 
 VARIABLES = (16, 32, 64, 128, 256)
@@ -36,6 +41,9 @@ def main() -> None:
     table(["Variables", "Objective", *solves], rows)
     growth = solves["rsnk"][-1] / solves["rsnk"][0]
     verdict(f"rsnk's solves at most double from 16 to 256 variables ({growth:.2f})", growth <= 2)
+    first, last = shapes["NACA 2412"], shapes["256 variables"]
+    gain = 1 - _finer_drag(first, last) / _finer_drag(first, first)
+    print(f"On a mesh twice as fine, 256 variables lower the drag by {gain:.2%}.")
     _draw(solves, shapes)
 
 
@@ -43,6 +51,7 @@ def _slsqp(count: int, optimum: float, *, in_metric: bool) -> tuple[str, dict[st
     """Its cost to come within CLOSE of a known optimum, which spares it the proof of that."""
     reduced = po.ReducedFunctional(airfoil.problem(count))
     (lower, upper), basis = reduced.limits, np.eye(count)
+    limits, signs = np.where(np.isfinite(lower), lower, upper), np.where(np.isfinite(lower), 1, -1)
     if in_metric:  # Orthonormal variables, of the size for which the first Hessian is about right.
         basis = np.linalg.cholesky([reduced.riesz(unit) for unit in basis])
     slope = basis.T @ reduced.derivative(reduced.start)
@@ -53,12 +62,12 @@ def _slsqp(count: int, optimum: float, *, in_metric: bool) -> tuple[str, dict[st
     def constraint(kind: str, rows: np.ndarray) -> dict[str, object]:
         def values(z: np.ndarray) -> np.ndarray:
             try:
-                return (reduced.constraints(basis @ z) - lower)[rows]
+                return (signs * (reduced.constraints(basis @ z) - limits))[rows]
             except po.StateSolveError:
                 return -np.ones(rows.sum())
 
         def slopes(z: np.ndarray) -> np.ndarray:
-            units = np.eye(len(rows))[rows]
+            units = np.diag(1.0 * signs)[rows]
             return [reduced.jacobian_transposed(basis @ z, unit) for unit in units] @ basis
 
         return {"type": kind, "fun": values, "jac": slopes}
@@ -73,7 +82,7 @@ def _slsqp(count: int, optimum: float, *, in_metric: bool) -> tuple[str, dict[st
         steps.append(objective(z) / optimum - 1 <= CLOSE)
         if steps[-1]:
             values = reduced.constraints(basis @ z)
-            steps[-1] = (abs(values - values.clip(lower, upper)) <= CLOSE * abs(lower)).all()
+            steps[-1] = (abs(values - values.clip(lower, upper)) <= CLOSE * abs(limits)).all()
         if steps[-1]:
             raise StopIteration
 
@@ -100,9 +109,22 @@ def _outline(problem: po.Coupled) -> np.ndarray:
     return (np.array([x, y]) + surface.x.array.reshape(-1, 2).T)[:, np.append(nodes, nodes[0])]
 
 
+def _finer_drag(first: np.ndarray, outline: np.ndarray) -> float:
+    """The drag of an outline, with every cell split in four."""
+    coarse = po.read_mesh(str(files("pdeopt.meshes") / "airfoil.msh"))
+    flow = airfoil._flow(
+        distributed(refined(whole(coarse)), coarse.mesh.comm), 500.0, np.radians(4), 0.0
+    )
+    places, moves = (np.hstack([a, (a[:, 1:] + a[:, :-1]) / 2]).T for a in (first, outline - first))
+    nodes = KDTree(flow.control.function_space.tabulate_dof_coordinates()[:, :2]).query(places)[1]
+    flow.control.x.array.reshape(-1, 2)[nodes] = moves
+    reduced = po.ReducedFunctional(flow)
+    return reduced(reduced.start)
+
+
 def _draw(solves: dict[str, list[int]], shapes: dict[str, np.ndarray]) -> None:
-    figure = Figure(figsize=(11, 3.4), layout="constrained")
-    cost, section = figure.subplots(1, 2)
+    figure = Figure(figsize=(13, 3.4), layout="constrained")
+    cost, section, nose = figure.subplots(1, 3, width_ratios=(4, 4, 3))
     for name, counts in solves.items():
         cost.loglog(VARIABLES, counts, "o-", label=name)
     cost.set_xticks(VARIABLES, map(str, VARIABLES))
@@ -110,6 +132,10 @@ def _draw(solves: dict[str, list[int]], shapes: dict[str, np.ndarray]) -> None:
     cost.set(title="Linear solves", xlabel="FFD variables")
     for name in ("NACA 2412", "16 variables", "256 variables"):
         section.plot(*shapes[name], label=name)
+        nose.plot(*shapes[name])
+    nose.set(
+        title="The nose, to scale", xlabel="x", xlim=(-0.01, 0.15), ylim=(-0.05, 0.08), aspect=1
+    )
     section.set(title="The section, with its height enlarged", xlabel="x", ylim=(-0.1, 0.12))
     for axis in (cost, section):
         axis.legend()

@@ -9,7 +9,7 @@ import basix.ufl
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import pdeopt as po
 from pdeopt.models.common.checks import require_counts, require_positive
@@ -23,27 +23,31 @@ def problem(
     reynolds: float = 500.0,
     angle: float = 4.0,
     thinnest: float = 0.9,
-    alpha: float = 1e-3,
+    alpha: float = 0.0,
 ) -> po.Coupled:
     """Reshape a NACA 2412 in steady, incompressible, two-dimensional flow.
 
     It is modelled on Dener's problem (2.33), which has a wing in Euler flow. The chord, the speed
-    and the density are 1. The two ends of the chord stay in place.
+    and the density are 1. The two ends of the chord stay in place, and the outline's bending
+    energy ∫ κ² ds may not grow.
 
     Args:
         variables: The control points of the deformation box, in two rows. They move up and down.
         reynolds: The Reynolds number of the chord.
         angle: The angle of attack, in degrees.
         thinnest: The least thickness at each of 24 stations, as a share of the first one there.
-        alpha: The cost of the mesh's distortion, beside the drag coefficient.
+        alpha: The cost of the mesh's distortion, beside the drag coefficient. None is needed.
     """
     require_counts(4, variables=variables)
-    require_positive(reynolds=reynolds, thinnest=thinnest, alpha=alpha)
+    require_positive(reynolds=reynolds, thinnest=thinnest)
+    if alpha != 0:
+        require_positive(alpha=alpha)
     if variables % 2 or variables > 256:
         raise po.ProblemError(
             f"variables must be even, and at most the 256 that the mesh resolves, not {variables}."
         )
-    flow = _flow(reynolds, np.radians(angle), alpha)
+    part = po.read_mesh(str(files("pdeopt.meshes") / "airfoil.msh"), MPI.COMM_WORLD)
+    flow = _flow(part, reynolds, np.radians(angle), alpha)
 
     moves = np.zeros((variables // 2 + 2, 2, 2), dtype=bool)
     moves[1:-1, :, 1] = True
@@ -54,9 +58,17 @@ def problem(
         for y in (HALF_HEIGHT, -HALF_HEIGHT)
     )
     stretch = (top - bottom) / (2 * HALF_HEIGHT)
+    outline = _outline(part)
+    bends, per_rise = _bends(outline)
     return po.Coupled(
-        {"flow": flow, "thickness": Thickness(thinnest)},
-        [po.Coupling(box, flow.control), po.Coupling(box, ("thickness", slice(None)), stretch, 1)],
+        {"flow": flow, "thickness": Thickness(thinnest), "fairness": Fairness(bends)},
+        [
+            po.Coupling(box, flow.control),
+            po.Coupling(box, ("thickness", slice(None)), stretch, 1),
+            po.Coupling(
+                box, ("fairness", slice(None)), per_rise @ box.transfer(outline)[1::2], bends
+            ),
+        ],
     )
 
 
@@ -81,9 +93,54 @@ class Thickness(po.Model):
         return po.Linearization(constraints_x=identity, hessian=lambda *_: po.Hessian())
 
 
-def _flow(reynolds: float, angle: float, alpha: float) -> po.Problem:
+class Fairness(po.Model):
+    """Lets the outline bend no more than at first. Its energy is a sum of the given terms' squares.
+
+    Without it, a fine box scoops the nose out between the stations, and follows the mesh's errors.
+    The terms are linear in the nodes' heights, so the limit is convex.
+    """
+
+    def __init__(self, bends: np.ndarray) -> None:
+        super().__init__(start=bends, limits=(None, [bends @ bends]))
+
+    def objective(self, x: np.ndarray, u: np.ndarray) -> float:
+        """None of its own."""
+        return 0.0
+
+    def constraints(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The energy."""
+        return np.array([x @ x])
+
+    def linearize(self, x: np.ndarray, u: np.ndarray) -> po.Linearization:
+        """Those of a sum of squares."""
+        identity = scipy.sparse.eye_array(len(x))
+        return po.Linearization(
+            constraints_x=2 * x[None],
+            hessian=lambda _, __, multipliers: po.Hessian(xx=2 * multipliers[0] * identity),
+        )
+
+
+def _outline(part: Any) -> np.ndarray:
+    """The nodes on the surface, anticlockwise from the trailing edge and back to it."""
+    nodes = mesh.entities_to_geometry(part.mesh, 1, part.facets("airfoil"))
+    own = part.mesh.geometry.x[nodes.ravel(), :2]
+    points = np.unique(np.vstack(part.mesh.comm.allgather(own)), axis=0)
+    # The nodes between the two ends come in pairs, the lower one first.
+    return np.vstack([points[-1], points[-2:0:-2], points[0], points[1:-1:2], points[-1]])
+
+
+def _bends(outline: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    """The terms κ √ds of the bending energy, and their derivatives by the nodes' heights."""
+    run, rise = np.diff(outline, axis=0).T
+    lengths, steps = np.hypot(run, rise), np.diff(np.eye(len(outline)), axis=0)
+    weights = np.sqrt(2 / (lengths[1:] + lengths[:-1]))
+    turns = np.diff(np.unwrap(np.arctan2(rise, run)))
+    slopes = np.diff((run / lengths**2)[:, None] * steps, axis=0)
+    return weights * turns, scipy.sparse.csr_array(weights[:, None] * slopes)
+
+
+def _flow(part: Any, reynolds: float, angle: float, alpha: float) -> po.Problem:
     """Taylor-Hood elements, on a mesh that follows the surface."""
-    part = po.read_mesh(str(files("pdeopt.meshes") / "airfoil.msh"), MPI.COMM_WORLD)
     fluid, skin, far = part.mesh, part.facets("airfoil"), part.facets("far field")
     velocities = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     pressures = basix.ufl.element("Lagrange", "triangle", 1)
