@@ -134,6 +134,13 @@ def test_neither_the_unit_nor_the_ranks_change_the_mesh(make):
     assert bodies[1].x / unit == pytest.approx(bodies[0].x, abs=1e-12)
 
 
+@pytest.mark.parametrize("groups", [{}, {"body": lambda x: x[0] < 2}])
+def test_a_solid_everywhere_gives_the_design_space(groups):
+    domain = space(n=4)
+    body = fitted(field(domain, 1.0), po.make_part(domain, cells=groups), size=100)
+    assert measure(body) == pytest.approx(1, rel=1e-12)
+
+
 def test_a_submesh_is_a_design_space():
     square = space()
     left = mesh.locate_entities(square, 2, lambda x: x[0] < 0.51)
@@ -298,6 +305,7 @@ def test_bad_arguments_are_refused():
         ((solid, space()), {}, "mesh of `part`"),
         ((solid, "part.msh"), {}, "not a str"),
         ((solid, mesh.create_unit_interval(COMM, 4)), {}, "1D cells"),
+        ((solid, mesh.create_unit_square(COMM, 2, 2, dtype=np.float32)), {}, "double precision"),
         ((field(domain, np.nan), domain), {}, "NaN"),
         ((solid, domain), {"size": -1}, "positive length"),
         ((solid, domain), {"size": 1e-6}, "is the unit right"),

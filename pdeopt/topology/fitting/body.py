@@ -32,14 +32,17 @@ class Body:
     """The solid cells of a Cut, less islands and with pinholes filled.
 
     Attributes:
-        is_inside: Whether each cell belongs to it.
+        mesh: The cut design space.
+        is_inside: Whether each of its cells belongs to the body.
+        surface: The facets between those and the others.
         pinches: The nodes at which the solid, islands included, is no manifold.
         covered: For each group of points, edges or facets, which of its entities the body has.
-        reaches: For each separate piece, those groups that it has a share of.
+        reaches: For each connected design space, the body's pieces and the groups that each reaches.
     """
 
     def __init__(self, space: DesignSpace, parted: Cut) -> None:
-        mesh, dim = self.mesh, self._dim = parted.mesh, parted.mesh.kind.dim
+        self.mesh = mesh = parted.mesh
+        dim = mesh.kind.dim
         facets, of_cells = faces(mesh.cells, dim)
         pairs, counts = sides(of_cells)
         volumes, is_solid = measures(mesh.x, mesh.cells), parted.is_solid
@@ -56,15 +59,15 @@ class Body:
         beside = is_solid[pairs]
         self.pinches = _pinches(facets[np.where(counts == 1, beside[:, 0], np.diff(beside)[:, 0])])
 
-        pieces, self._owners = pieces_of(is_solid), {}
+        pieces, owners = pieces_of(is_solid), {}
         for group, rows in mesh.members.items():
             if group.dim < dim:
-                self._owners[group] = _owners(mesh.cells, is_solid, rows)
+                owners[group] = _owners(mesh.cells, is_solid, rows)
         reaches = {int(piece): set[Group]() for piece in np.unique(pieces[is_solid])}
-        for group, (_, cells) in self._owners.items():
+        for group, (_, cells) in owners.items():
             for piece in np.unique(pieces[cells]):
                 reaches[piece].add(group)
-        homes = np.zeros(len(is_small) + len(pieces), np.int64)
+        homes = np.zeros(len(pieces), np.int64)  # The connected design space of each piece.
         homes[pieces] = components(len(pieces), pairs)
         weights = np.bincount(pieces, volumes)
         self.reaches = [
@@ -74,7 +77,7 @@ class Body:
         self.is_inside = np.isin(pieces, [piece for home in self.reaches for piece in home])
         self.covered = {
             group: marks(len(mesh.members[group]), entities[self.is_inside[cells]])
-            for group, (entities, cells) in self._owners.items()
+            for group, (entities, cells) in owners.items()
         }
         self.surface = facets[np.diff(self.is_inside[pairs])[:, 0]]
 
@@ -89,7 +92,7 @@ class Body:
         used = np.unique(cells)
         members = {
             group: np.flatnonzero(marks(len(self.is_inside), rows)[self.is_inside])
-            if group.dim == self._dim
+            if group.dim == mesh.kind.dim
             else np.searchsorted(used, rows[found(rows, faces(cells, group.dim + 1)[0]) >= 0])
             for group, rows in (mesh.members | more).items()
         }
@@ -110,7 +113,10 @@ def body_in(space: DesignSpace) -> Body:
         parted = cut(space, is_solid | is_added, shares.clip(least, most), free, is_held | is_added)
         body = Body(space, parted)
         if not body.is_inside.any():
-            raise ProblemError("The solid is empty: it exceeds one half at no node of the mesh.")
+            raise ProblemError(
+                "The solid is empty: it exceeds one half nowhere, or only in specks that are "
+                "smaller than a cell."
+            )
 
         # Snapping may pinch the solid, or wipe out a member or a gap that is thinner than a cell.
         is_pinched = marks(len(parted.mesh.x), body.pinches)

@@ -94,6 +94,8 @@ def _check(solid: Expression, mesh: Mesh) -> None:
     is_expression = isinstance(solid, ufl.core.expr.Expr)
     if not is_expression or isinstance(solid, ufl.classes.Condition) or solid.ufl_shape:
         raise ProblemError("`solid` must be a scalar Function, or a scalar UFL expression.")
+    if mesh.geometry.x.dtype != np.float64:
+        raise ProblemError(f"The mesh must be in double precision, not {mesh.geometry.x.dtype}.")
     if extract_arguments(solid):
         raise ProblemError("`solid` must not hold a test or trial function.")
     if [domain.ufl_cargo() for domain in domains(solid)] != [mesh.ufl_domain().ufl_cargo()]:
