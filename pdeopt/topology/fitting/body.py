@@ -37,7 +37,7 @@ class Body:
         surface: The facets between those and the others.
         pinches: The nodes at which the solid, islands included, is no manifold.
         covered: For each group of points, edges or facets, which of its entities the body has.
-        reaches: For each connected design space, the body's pieces and the groups that each reaches.
+        reaches: By connected design space, the body's pieces and the groups that each reaches.
     """
 
     def __init__(self, space: DesignSpace, parted: Cut) -> None:
