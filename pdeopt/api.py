@@ -27,6 +27,7 @@ from pdeopt.methods.sqp import Sqp
 from pdeopt.methods.tron import Tron
 from pdeopt.run.check.checking import check
 from pdeopt.run.loading import load
+from pdeopt.shape.free_shape import FreeShape
 from pdeopt.solve import minimize
 from pdeopt.stages import continuation
 
@@ -36,6 +37,7 @@ __all__ = [
     "Coupled",
     "Coupling",
     "FreeForm",
+    "FreeShape",
     "Hessian",
     "Homotopy",
     "Integral",

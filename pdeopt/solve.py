@@ -8,10 +8,12 @@ from typing import Any, Never
 from pdeopt.core.errors import ConvergenceWarning
 from pdeopt.core.method import Method
 from pdeopt.core.model import Model
-from pdeopt.core.statement import Statement
+from pdeopt.core.statement import Statement, restatement
 from pdeopt.driver.result import Record, Result
 from pdeopt.run.series import solve
 from pdeopt.run.settings import Settings
+from pdeopt.shape.free_shape import FreeShape
+from pdeopt.shape.run import solve_shape
 
 
 def minimize(
@@ -67,7 +69,10 @@ def minimize(
         verbose=verbose,
         **unknown,
     )
-    result = solve(problem, method, settings).result
+    if isinstance(problem, FreeShape):
+        result = solve_shape(restatement(problem), method, settings)
+    else:
+        result = solve(problem, method, settings).result
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result

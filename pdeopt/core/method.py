@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 from pdeopt.core.errors import ProblemError
 from pdeopt.core.model import Model
@@ -50,6 +50,12 @@ class Iterate:
     details: Mapping[str, float] = field(default_factory=dict)
     determines_state: bool = True
     penalties: Array | None = None
+
+
+class Named(Protocol):
+    """All that a checkpoint knows of a method: its name, and its options as attributes."""
+
+    name: ClassVar[str]
 
 
 @dataclass(frozen=True, kw_only=True)

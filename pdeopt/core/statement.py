@@ -1,5 +1,8 @@
 """The step from a problem as the user holds it to the compiled problem behind it."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from copy import copy
 from typing import Any, Self, overload
 
@@ -22,12 +25,44 @@ class Statement[C: CompiledProblem]:
         return other
 
 
+class Restatement(ABC):
+    """A problem whose mesh is its design, so that it is stated anew on each."""
+
+    @abstractmethod
+    def present(self) -> Statement[Any]:
+        """The statement that stands for it now. Collective."""
+
+    @abstractmethod
+    def on_stored_mesh(self, stored: Mapping[str, Any], source: str) -> AbstractContextManager[None]:
+        """State it on the mesh in the content of design.npz, unless the block fails. Collective."""
+
+
+class Restated[R: Restatement](Statement[Any]):
+    """A public class that states such a problem. It stands for the statement on its present mesh."""
+
+    def __init__(self, restatement: R) -> None:
+        self._restatement = restatement
+
+    def __copy__(self) -> Self:
+        """A copy has the same design, and a run on either leaves the other its mesh."""
+        other = object.__new__(type(self))
+        other._restatement = copy(self._restatement)
+        return other
+
+
+def restatement[R: Restatement](problem: Restated[R]) -> R:
+    """What stands behind it."""
+    return problem._restatement
+
+
 @overload
 def compiled[C: CompiledProblem](problem: Statement[C]) -> C: ...
 @overload
 def compiled(problem: Model) -> OwnProblem: ...
 def compiled(problem: object) -> CompiledProblem:
     """The compiled problem behind whatever `minimize` takes, with the settings that it has now."""
+    if isinstance(problem, Restated):
+        return compiled(restatement(problem).present())
     if isinstance(problem, Statement):
         # Copied, since a reference back to the Statement would form a cycle, and the ranks would
         # then free their MPI objects at different times.

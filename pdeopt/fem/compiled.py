@@ -47,6 +47,7 @@ class CompiledForms(CompiledProblem):
         states: The user's state Functions, in the order in which they were given.
         controls: The user's controls, as one vector.
         system: The forms and their derivatives.
+        solid: The density whose part above one half is the design, if the problem names one.
         is_used: For each entry of x, whether a form or a boundary condition depends on it.
     """
 
@@ -72,7 +73,7 @@ class CompiledForms(CompiledProblem):
     ) -> None:
         self.states, self.controls, self.comm = states, controls, controls.layout.comm
         self.bounds, self.constraints, self.petsc_options = bounds, constraints, petsc_options
-        self.method, self._solid = method, solid
+        self.method, self.solid = method, solid
         self._check_start()
         self._made_with = controls.read()
         controls.bounds(bounds)  # Bad ones are to be refused before the long compilation.
@@ -100,7 +101,7 @@ class CompiledForms(CompiledProblem):
         self._check_start()
         bounds, limits = self._bounds(), self.limits()
         options = solver_options(self.petsc_options, len(self.states))
-        density = density_of(self.controls, bounds, self.system.pdes, self._solid, self.constraints)
+        density = density_of(self.controls, bounds, self.system.pdes, self.solid, self.constraints)
         return FormModel(self.system, bounds, limits, options, Counts(), density=density)
 
     def sizes(self) -> dict[str, int]:
@@ -120,7 +121,7 @@ class CompiledForms(CompiledProblem):
         """The present solution, with its own values of c unless others are given."""
         values = self.system.constraint_values() if values is None else values
         return SolutionFields.of(
-            self.system, self.constraints, values, multipliers, self._solid, self._made_with
+            self.system, self.constraints, values, multipliers, self.solid, self._made_with
         )
 
     def inputs(self) -> NamedArrays:

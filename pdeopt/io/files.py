@@ -10,6 +10,7 @@ DESIGN = "design.npz"
 COARSER = "coarser"  # The folder, within a run's own, of the run on the next coarser mesh.
 COARSER_TIMING = "coarser meshes"  # The entry of those runs in the timings.
 LAYOUT = "layout"  # That of the run on a density, from which a shape run has fitted its part.
+LAYOUT_TIMING = "layout"  # The entry of that run and the fit in the timings.
 CHECKPOINTS = "checkpoint.npz", "checkpoint.previous.npz"
 
 # A file is written under its name with ".tmp", which a kill may leave behind.

@@ -20,8 +20,16 @@ _DUALS = "duals."
 
 def handed_over(problem: CompiledProblem, model: Model, design: Design) -> Handover:
     """That of a design which the problem holds now. Rank 0 gets it whole. Collective."""
-    stored = described_design(problem.design()) | {"stage": design.stage}
-    vectors = [each for each in (design.multipliers, design.penalties) if each is not None]
+    estimates = WarmStart(design.multipliers, design.penalties, design.stage)
+    return described_design(problem.design()) | described_estimates(problem, model, estimates)
+
+
+def described_estimates(
+    problem: CompiledProblem, model: Model, estimates: WarmStart
+) -> dict[str, Any]:
+    """All of it but the design. Rank 0 gets it whole. Collective."""
+    stored: dict[str, Any] = {"stage": estimates.stage}
+    vectors = [each for each in (estimates.multipliers, estimates.penalties) if each is not None]
     if problem.cases and model.limits.layout.size:
         rows = np.concatenate([problem.by_case(model, vector) for vector in vectors])
         duals = described_densities(_forms(problem), rows) | {"cases": problem.cases}
@@ -40,6 +48,11 @@ def take_over(stored: Handover, problem: CompiledProblem, model: Model, source: 
     """
     fit_design(stored, problem.design(), problem.comm, source)
     model.start = np.where(model.bounds.is_free, problem.model().start, model.start)
+    return fitted_estimates(stored, problem, model)
+
+
+def fitted_estimates(stored: Handover, problem: CompiledProblem, model: Model) -> WarmStart:
+    """Those that have been described, as far as they fit this problem. Collective."""
     duals, stage = within(stored, _DUALS), stored.get("stage")
     if duals.get("cases") != problem.cases:
         return WarmStart(stage=stage)

@@ -16,9 +16,9 @@ from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
 from pdeopt.core.model import Model
 from pdeopt.core.point import Point, solving_state
-from pdeopt.core.statement import Statement, compiled
+from pdeopt.core.statement import Restated, Statement, compiled, restatement
 from pdeopt.driver.result import Result
-from pdeopt.io.folder.designs import fit_design
+from pdeopt.io.folder.designs import fit_design, read_design
 from pdeopt.io.folder.finished import read_finished
 from pdeopt.io.folder.order import Order, orders_of
 from pdeopt.io.folder.orientations import fit_orientations, oriented_functions
@@ -36,7 +36,8 @@ def load(folder: str | os.PathLike[str], problem: Statement[Any] | Model | None 
     Args:
         folder: The run's `output`.
         problem: One on the same mesh and in the same spaces, whose data and limits may differ. Its
-            control gets the stored design exactly, and its state is solved.
+            control gets the stored design exactly, and its state is solved. A FreeShape is stated
+            on the run's last mesh.
 
     Returns:
         The Result as the run gave it. With a problem, `x` and `multipliers` hold this rank's
@@ -54,7 +55,10 @@ def load(folder: str | os.PathLike[str], problem: Statement[Any] | Model | None 
         return read_finished(path)[0]
     source = compiled(problem)
     result, solution = on_root(source.comm, lambda: read_finished(path))
-    return restored(source, result, solution, path)
+    if solution is None or not isinstance(problem, Restated):
+        return restored(source, result, solution, path)
+    with restatement(problem).on_stored_mesh(read_design(path, source.comm), f"The run in {path}"):
+        return restored(compiled(problem), result, solution, path)
 
 
 def restored(

@@ -14,7 +14,7 @@ from pdeopt.core.abilities.stages import set_stage
 from pdeopt.core.activity import activity
 from pdeopt.core.checks.finer import Check
 from pdeopt.core.errors import ProblemError, together
-from pdeopt.core.method import Method
+from pdeopt.core.method import Named
 from pdeopt.core.model import Model
 from pdeopt.core.own.problem import OwnProblem
 from pdeopt.core.records import Snapshot
@@ -59,11 +59,18 @@ class Run:
         finer: "Run | None" = None,
     ) -> None:
         self._at_end, self._settings, self._finer = ExitStack(), settings, finer
-        self._given, self._problem, self._is_signalled = problem, compiled(problem), is_signalled
-        self._model, self._callback, self._layout = model, settings.callback, model.bounds.layout
-        self._sizes = {"controls": self._layout.size, "constraints": model.limits.layout.size}
-        self._table = Table() if settings.verbose and self._layout.comm.rank == 0 else None
+        self._is_signalled, self._callback = is_signalled, settings.callback
         self._output: tuple[RunFolder, Journal] | None = None
+        self.move_to(problem, model)
+        self._table = Table() if settings.verbose and self._layout.comm.rank == 0 else None
+
+    def move_to(self, problem: Statement[Any] | Model, model: Model) -> None:
+        """Observe this problem from now on, such as the same one on a new mesh."""
+        if self._output:
+            self._output[1].move_to(model)
+        self._given, self._problem = problem, compiled(problem)
+        self._model, self._layout = model, model.bounds.layout
+        self._sizes = {"controls": self._layout.size, "constraints": model.limits.layout.size}
         self._last: Design | None = None
 
     @property
@@ -76,7 +83,7 @@ class Run:
         """The `output` of the run on the next coarser mesh."""
         return self.folder.path / COARSER if self.folder else None
 
-    def open(self, method: Method[Any]) -> Snapshot | None:
+    def open(self, method: Named) -> Snapshot | None:
         """Take the folder if there is to be one, and give any snapshot to go on from."""
         settings, comm, finer = self._settings, self._layout.comm, self._finer
         if settings.output is None:
@@ -140,8 +147,16 @@ class Run:
             return Status.INTERRUPTED
         return None
 
-    def finish(self, result: Result, design: Design) -> tuple[Result, Handover | None]:
-        """Report the result. Gives it with its pictures, and what a run on another mesh needs."""
+    def finish(
+        self, result: Result, design: Design, more: Handover | None = None
+    ) -> tuple[Result, Handover | None]:
+        """Report the result. Gives it with its pictures, and what a run on another mesh needs.
+
+        Args:
+            result: The Result.
+            design: Its design.
+            more: What else design.npz is to hold.
+        """
         self._last = design
         u, multipliers, model = design.u, design.multipliers, self._model
         if self._table:
@@ -159,7 +174,7 @@ class Run:
 
         fields, handover = self._fields(multipliers) if result.history else None, None
         if (self._output or self._finer) and result.history and self._problem.design():
-            handover = handed_over(self._problem, model, design)
+            handover = {**handed_over(self._problem, model, design), **(more or {})}
         if self._output:
             folder, journal = self._output
             stored = described_solution(self._problem, model, design) if result.history else {}

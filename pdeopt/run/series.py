@@ -24,7 +24,7 @@ from pdeopt.driver.restarts import WarmStart
 from pdeopt.driver.result import Result, Status
 from pdeopt.driver.state import RunState, Totals
 from pdeopt.io.files import COARSER_TIMING
-from pdeopt.io.folder.checkpoints import stored_method
+from pdeopt.io.folder.checkpoints import previewed
 from pdeopt.io.folder.signals import deferred_signals
 from pdeopt.run.check.checking import closing_check
 from pdeopt.run.handover import Handover, take_over
@@ -113,7 +113,7 @@ def solve(
                 )
                 result, handover = run.finish(replace(result, coarser=start.coarser), design)
             if source.finer and not finer and estimates is None:
-                check = partial(closing_check, source, model, design, given_start)
+                check = partial(closing_check, source, source.finer, model, design, given_start)
                 result = run.checked(result, check)
     return Outcome(result, WarmStart(design.multipliers, design.penalties), handover)
 
@@ -136,7 +136,7 @@ def _chosen(
     chosen, title = choose(source.method, model)
     if source.method == "auto" and chosen.name == "mma" and settings.resume and settings.output:
         # Release 0.1.0 picked homotopy for a density, and its runs must still go on.
-        stored = stored_method(Path(settings.output), source.comm)
+        stored = previewed(Path(settings.output), source.comm, "method").get("method")
         if stored == "homotopy":
             return choose(stored, model)[0], "auto goes on with homotopy, as the checkpoint does"
     return chosen, title

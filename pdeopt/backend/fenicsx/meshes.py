@@ -106,7 +106,12 @@ def node_numbers(mesh: Mesh) -> tuple[_Indices, _Indices]:
     """Each local node's number on all ranks, and each owned node's row in the mesh's input."""
     nodes = mesh.geometry.index_map()
     numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-    return numbers, np.asarray(mesh.geometry.input_global_indices)[: nodes.size_local]
+    return numbers, input_node_numbers(mesh)[: nodes.size_local]
+
+
+def input_node_numbers(mesh: Mesh) -> _Indices:
+    """Each local node's row in the mesh's input, ghosts included."""
+    return np.asarray(mesh.geometry.input_global_indices)
 
 
 def cell_coordinates(mesh: Mesh, cells: _Indices) -> _Array:

@@ -60,7 +60,7 @@ class Scales:
 
         noise = (ASSEMBLY_NOISE * slope_by_state + ASSEMBLY_NOISE**2 * curvature_by_state) / _TOL
         variation = max(slope, curvature, noise / NEARLY_ZERO if value < noise else noise)
-        units = Units(probe.sizes, variation, _constraint_units(point, slopes), slopes)
+        units = Units(probe.sizes, variation, entry_units(point, slopes), slopes)
         objective = max(
             min(value, variation), EPSILON * value, change(ASSEMBLY_NOISE) / _TOL, noise
         )
@@ -102,7 +102,7 @@ def _through_state(point: Point) -> tuple[float, float]:
     return abs(layout.dot(point.sensitivity.partials.objective_u, u)), abs(layout.dot(by_u, u))
 
 
-def _constraint_units(point: Point, slopes: Array) -> Array:
+def entry_units(point: Point, slopes: Array) -> Array:
     """For each entry of c, its own limit, as far as that says anything about its variation."""
     limits, values, partials = point.model.limits, point.constraints, point.sensitivity.partials
     nearest = limits.nearest(values)

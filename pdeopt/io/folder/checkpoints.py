@@ -12,7 +12,7 @@ import numpy as np
 
 from pdeopt.core.abilities.stages import set_stage, stage_of
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
-from pdeopt.core.method import Method
+from pdeopt.core.method import Named
 from pdeopt.core.model import Model
 from pdeopt.core.records import Snapshot
 from pdeopt.io.files import CHECKPOINTS
@@ -28,14 +28,14 @@ class ForeignCheckpointError(ProblemError):
     """The checkpoint is whole, but is that of another problem or method."""
 
 
-def stored_method(folder: Path, comm: MPI.Comm) -> str | None:
-    """The name of the method whose checkpoint a folder holds, if one can be read. Collective."""
+def previewed(folder: Path, comm: MPI.Comm, prefix: str) -> dict[str, Any]:
+    """The entries of a folder's latest whole checkpoint whose names begin so, if any. Collective."""
 
-    def read() -> str | None:
+    def read() -> dict[str, Any]:
         for path in filter(Path.exists, (folder / name for name in CHECKPOINTS)):
             with suppress(DamagedError):
-                return str(read_archive(path)["method"])
-        return None
+                return {k: v for k, v in read_archive(path).items() if k.startswith(prefix)}
+        return {}
 
     return on_root(comm, read)
 
@@ -43,7 +43,7 @@ def stored_method(folder: Path, comm: MPI.Comm) -> str | None:
 class Checkpoints:
     """Those of one model and method. Rank 0 holds each whole. Its methods are collective."""
 
-    def __init__(self, folder: Path, model: Model, method: Method[Any]) -> None:
+    def __init__(self, folder: Path, model: Model, method: Named) -> None:
         self._files = [folder / name for name in CHECKPOINTS]
         self._model, self._method, self._comm = model, method, model.bounds.layout.comm
         self._latest_is_sound = True

@@ -3,11 +3,10 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from mpi4py import MPI
 
-from pdeopt.core.method import Method
+from pdeopt.core.method import Named
 from pdeopt.core.model import Model
 from pdeopt.core.records import Snapshot
 from pdeopt.driver.loop import Observation
@@ -35,15 +34,20 @@ class Journal:
         self,
         folder: RunFolder,
         model: Model,
-        method: Method[Any],
+        method: Named,
         fields: Callable[[Array], SolutionFields | None],
     ) -> None:
         comm = model.bounds.layout.comm
-        self._folder, self._model, self._fields = folder, model, fields
-        self.checkpoints = Checkpoints(folder.path, model, method)
+        self._folder, self._method, self._fields = folder, method, fields
+        self._model, self.checkpoints = model, Checkpoints(folder.path, model, method)
         self._series = Series(folder.path, comm)
         self._saving, self._drawing = _Budget(comm, 0.03), _Budget(comm, 0.01)
         self._unsaved: Snapshot | None = None
+
+    def move_to(self, model: Model) -> None:
+        """Save the latest iteration, and go on with the problem on another mesh."""
+        self.save()
+        self._model, self.checkpoints = model, Checkpoints(self._folder.path, model, self._method)
 
     @timed("checkpoints and frames")
     def record(self, seen: Observation, *, is_urgent: bool) -> None:

@@ -10,10 +10,9 @@ released.
 
 import re
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
-from pdeopt.core.method import Method
+from pdeopt.core.method import Named
 from pdeopt.core.records import Snapshot
 from pdeopt.driver.state import METHOD
 
@@ -168,7 +167,7 @@ METHODS = {
 _ENTRY = re.compile(r"(.*)\[(\d+)\]")
 
 
-def to_stored(snapshot: Snapshot, method: Method[Any]) -> dict[str, Any]:
+def to_stored(snapshot: Snapshot, method: Named) -> dict[str, Any]:
     """A snapshot's values under their stored names.
 
     Raises:
@@ -187,7 +186,7 @@ def to_stored(snapshot: Snapshot, method: Method[Any]) -> dict[str, Any]:
     return stored
 
 
-def from_stored(stored: Mapping[str, Any], method: Method[Any]) -> dict[str, Any]:
+def from_stored(stored: Mapping[str, Any], method: Named) -> dict[str, Any]:
     """The reverse. What the method has no use for, with the options that it has now, is dropped."""
     snapshot = {}
     for path, name in _names(method, stored).items():
@@ -198,9 +197,8 @@ def from_stored(stored: Mapping[str, Any], method: Method[Any]) -> dict[str, Any
     return snapshot
 
 
-def _names(method: Method[Any], values: Mapping[str, Any]) -> dict[str, str]:
+def _names(method: Named, values: Mapping[str, Any]) -> dict[str, str]:
     if method.name not in METHODS:
         return DRIVER | {path: path for path in values if path.startswith(METHOD)}
-    options = {option.name: getattr(method, option.name) for option in fields(method)}
-    rows = METHODS[method.name].items()
+    options, rows = vars(method), METHODS[method.name].items()
     return DRIVER | {METHOD + path: name.format_map(options) for path, name in rows}

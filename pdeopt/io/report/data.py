@@ -13,6 +13,7 @@ from pdeopt.io.files import (
     CHECKPOINT_FILES,
     HISTORY,
     LAYOUT,
+    LAYOUT_TIMING,
     PICTURE_FILES,
     REPORT,
     SUMMARY,
@@ -58,7 +59,9 @@ def read_run(folder: Path) -> Run:
     summary, history, meshing = read_figures(folder)
     pictures = read_pictures(folder, summary.get("pictures", {}))
     surface = _surface(folder, summary)
-    return Run(folder.resolve().name, summary, history, meshing, pictures, surface, _layout(folder))
+    # A folder of that name may be left from a run that this one has replaced.
+    layout = _layout(folder) if LAYOUT_TIMING in summary.get("timings", {}) else None
+    return Run(folder.resolve().name, summary, history, meshing, pictures, surface, layout)
 
 
 def read_figures(folder: Path) -> tuple[dict[str, Any], History, Meshing]:

@@ -55,25 +55,30 @@ def check(problem: Statement[Any], finer: Statement[Any] | Callable[[], Statemen
 
 
 def closing_check(
-    problem: CompiledProblem, model: Model, design: Design, start: Array
+    problem: CompiledProblem,
+    finer: Callable[[], object],
+    model: Model,
+    design: Design,
+    start: Array | None,
 ) -> Check | None:
     """That of a run's last design, which is left in the model. A failure is a verdict. Collective.
 
     Args:
-        problem: One that has a `finer`.
+        problem: The run's.
+        finer: The function that states it more finely.
         model: The run's.
         design: The design, with its state.
         start: The control that the run was given, from which the objective's gain counts.
+            None if it lay on another mesh.
 
     Returns:
         None if there is no state, or the user's function gives no problem.
     """
-    assert problem.finer is not None
     if design.u is None:
         return None
     try:
         with failing_together(problem.comm, lambda: None):
-            if (given := _made(problem, problem.finer)) is None:
+            if (given := _made(problem, finer)) is None:
                 return None
             return _check(problem, Point(model, design.x, design.u), _finer(problem, given), start)
     except Exception as error:

@@ -1,0 +1,149 @@
+"""The user's problem on one mesh, with all that ties its control to that mesh's nodes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from pdeopt.backend.fenicsx.meshes import geometry_nodes, input_node_numbers
+from pdeopt.backend.fenicsx.spaces import cell_nodes, owned_size
+from pdeopt.composite.scenarios.scenarios import Scenarios
+from pdeopt.core.errors import ProblemError, on_root, together
+from pdeopt.core.model import Model
+from pdeopt.core.statement import Statement, compiled
+from pdeopt.fem.compiled import CompiledForms
+from pdeopt.fem.labels import labels_of
+from pdeopt.fem.part import Part
+from pdeopt.fem.problem import Problem
+from pdeopt.io.mesh.data import Indices
+from pdeopt.io.mesh.whole import distributed
+from pdeopt.shape.boundary import Boundary, Roles
+from pdeopt.shape.chart import Atlas
+from pdeopt.shape.guards import Walls
+from pdeopt.shape.meshing import SizedMesh
+from pdeopt.shape.sqp import ShapeSqp
+
+type Stating = Callable[[Part], Any]
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What holds on every mesh of a shape problem.
+
+    Attributes:
+        statement: The user's function.
+        roles: Those of the groups.
+        walls: Those of the design space, if there is one.
+        comm: The ranks.
+        file: The name of the first mesh's file, if it has one.
+    """
+
+    statement: Stating
+    roles: Roles
+    walls: Walls | None
+    comm: MPI.Comm
+    file: str | None
+
+    def stated(self, part: Part) -> Problem | Scenarios:
+        """The user's problem on a part, checked. Collective."""
+        labels_of(part.mesh).file = self.file
+        problem = together(self.comm, lambda: self.statement(part))
+        if not isinstance(problem, Problem | Scenarios):
+            raise ProblemError(
+                f"`statement` must give a Problem or Scenarios, not a {type(problem).__name__}."
+            )
+        forms = forms_of(problem)
+        if forms.states[-1].function_space.mesh is not part.mesh:
+            raise ProblemError(
+                "`statement` must state the problem on the part that it is given, as that changes "
+                "with each remeshing."
+            )
+        if compiled(problem).comm.size != self.comm.size:
+            raise ProblemError("The scenarios of a FreeShape cannot have a `comm` of their own.")
+        _displacement(forms)
+        return problem
+
+
+class Body:
+    """A mesh, and the problem that has been stated on it. Its methods are collective.
+
+    Attributes:
+        problem: The user's.
+        forms: The compiled forms within it.
+        rounds_notches: Whether it has limits at points, which no mesh can judge in a sharp notch.
+    """
+
+    def __init__(self, brief: Brief, sized: SizedMesh) -> None:
+        self.brief, self.sized = brief, sized
+        boundary = on_root(brief.comm, lambda: Boundary(sized.mesh, brief.roles))
+        self.problem = brief.stated(distributed(sized.mesh, brief.comm))
+        self.forms = forms = forms_of(self.problem)
+        self.rounds_notches = not all(forms.system.is_scalar)
+        self.atlas = Atlas(
+            boundary,
+            sized.mesh.x,
+            sized.sizes,
+            brief.walls,
+            forms.controls.layout,
+            _places(forms),
+            rounds_notches=self.rounds_notches,
+        )
+
+    def method(self, model: Model) -> ShapeSqp:
+        """That for a Model of the problem."""
+        bounds = model.bounds
+        if bounds.layout.any(bounds.is_limited & (self.atlas.places >= 0)):
+            raise ProblemError(
+                "The displacement of a FreeShape takes no bounds and no `region`, since each mesh "
+                "has its own. Use `fixed`, `sliding` and `within`."
+            )
+        is_scalar = np.array(self.forms.system.is_scalar, dtype=bool)[model.limits.groups]
+        return ShapeSqp(atlas=self.atlas, is_scalar=is_scalar)
+
+    def moved(self) -> SizedMesh:
+        """The mesh with its nodes where the problem's control now puts them."""
+        return self.sized.moved_to(self.atlas.nodes(self.forms.controls.read()))
+
+    def take_parameters(self, other: "Body") -> None:
+        """Those of the same problem on another mesh."""
+        pairs = zip(self.forms.controls.given, other.forms.controls.given, strict=True)
+        for ours, theirs in pairs:
+            if isinstance(ours, fem.Constant):
+                ours.value = theirs.value
+
+
+def forms_of(problem: Statement[Any]) -> CompiledForms:
+    """Those of a Problem, or of the one within Scenarios."""
+    (forms,) = compiled(problem).parts()
+    assert isinstance(forms, CompiledForms)
+    return forms
+
+
+def _displacement(forms: CompiledForms) -> fem.Function:
+    shape, controls = forms.system.shape, forms.controls.given
+    fields = [each for each in controls if isinstance(each, fem.Function)]
+    d = shape.displacement if shape else None
+    if not any(d is each for each in fields) or d.ufl_element().embedded_superdegree != 1:
+        raise ProblemError(
+            "`statement` must give a problem with control=d and shape=d, for the Function "
+            'd = fem.Function(fem.functionspace(part.mesh, ("Lagrange", 1, (dimension,)))).'
+        )
+    if len(fields) > 1:
+        raise ProblemError("Besides the displacement, a FreeShape's controls must be Constants.")
+    return d
+
+
+def _places(forms: CompiledForms) -> Indices:
+    """For each of this rank's entries of the control, the coordinate that it displaces, or -1."""
+    d, controls = _displacement(forms), forms.controls
+    space, dim = d.function_space, len(d)
+    nodes = np.empty(d.x.array.size // dim, np.int64)
+    nodes[cell_nodes(space)] = input_node_numbers(space.mesh)[geometry_nodes(space.mesh)]
+    places = np.full(controls.layout.owned, -1)
+    part = controls.layout.slices[[each is d for each in controls.given].index(True)]
+    places[part] = (dim * nodes[:, None] + np.arange(dim)).ravel()[: owned_size(space)]
+    return places
