@@ -20,6 +20,7 @@ LENGTH, HEIGHT, THICKNESS = 0.16, 0.10, 0.02  # In m. The face x = 0 is clamped.
 BOLT, HOLE, RING = (0.13, 0.05), 0.012, 0.021  # The hole's centre, and two radii.
 YOUNG, POISSON, ALLOWABLE = 70e9, 0.33, 150e6  # In Pa.
 FORCES = ((0.0, -16e3, 0.0), (20e3, 0.0, 2.5e3))  # In N: down, and outwards and sideways.
+COLLAR = 0.005  # The depth of the layer at the clamp in which a finished part has no limit.
 RADIUS = 0.012  # That of the filter.
 
 
@@ -39,9 +40,13 @@ class Lug:
     sharpness: fem.Constant | None
 
 
-def lug(size: float = 0.005, *, is_plain: bool = False) -> Lug:
-    """With cells of this size in m, and for the plain loop with the paper's constraint."""
-    part = _meshed(size)
+def lug(size: float = 0.005, *, is_plain: bool = False, has_collar: bool = False) -> Lug:
+    """With cells of this size in m, and for the plain loop with the paper's constraint.
+
+    With a collar, the mesh has two more groups: that layer at the clamp, and the "web" between it
+    and the ring.
+    """
+    part = _meshed(size, has_collar)
     domain, dx = part.mesh, ufl.dx(part.mesh, degree=2)
     V, cells = (fem.functionspace(domain, kind) for kind in (("P", 1, (3,)), ("DG", 0)))
     u, v = fem.Function(V, name="displacement"), ufl.TestFunction(V)
@@ -52,9 +57,7 @@ def lug(size: float = 0.005, *, is_plain: bool = False) -> Lug:
     sharpness = fem.Constant(domain, 1.0) if is_plain else None
     solid = ring.impose(heaviside(filtered, sharpness))
 
-    strain, lame = ufl.sym(ufl.grad(u)), POISSON / (1 - 2 * POISSON)
-    stress = YOUNG / (1 + POISSON) * (strain + lame * ufl.tr(strain) * ufl.Identity(3))
-    von_mises = ufl.sqrt(1.5 * ufl.inner(ufl.dev(stress), ufl.dev(stress)))
+    stress, von_mises = _stresses(u)
     force = fem.Constant(domain, FORCES[0])
     area, volume = (
         domain.comm.allreduce(fem.assemble_scalar(fem.form(1 * measure)))
@@ -80,20 +83,51 @@ def lug(size: float = 0.005, *, is_plain: bool = False) -> Lug:
     return Lug(cases, density, solid, published(von_mises, solid, ALLOWABLE), sharpness)
 
 
-def _meshed(size: float) -> Any:
+def finished(part: Any, degree: int = 2) -> po.Scenarios:
+    """The same problem on a fitted part, with the stress limited at the corners of the web's cells."""
+    domain, dx = part.mesh, part.dx()(degree=2 * degree - 2)
+    V, corners = (fem.functionspace(domain, kind) for kind in (("P", degree, (3,)), ("DG", 1)))
+    u, v = fem.Function(V, name="displacement"), ufl.TestFunction(V)
+    d = fem.Function(fem.functionspace(domain, ("P", 1, (3,))), name="change of shape")
+    (stress, von_mises), force = _stresses(u), fem.Constant(domain, FORCES[0])
+    area = domain.comm.allreduce(fem.assemble_scalar(fem.form(1 * part.ds("hole"))))
+    traction = force / fem.Constant(domain, area)
+    volume = (LENGTH * HEIGHT - np.pi * HOLE**2) * THICKNESS
+    problem = po.Problem(
+        state=u,
+        control=d,
+        shape=d,
+        residual=ufl.inner(stress, ufl.grad(v)) * dx - ufl.dot(traction, v) * part.ds("hole"),
+        bcs=[fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, part.facets("clamp")), V)],
+        objective=po.Integral(1 / volume * dx, name="volume fraction"),
+        constraints=[
+            po.Pointwise(von_mises, corners, region=part.dx("web"), name="stress") <= ALLOWABLE
+        ],
+    )
+    return po.Scenarios(problem, {force: FORCES}, finer=lambda: finished(part, degree + 1))
+
+
+def _stresses(u: fem.Function) -> tuple[Any, Any]:
+    """The tensor, and von Mises's measure of it."""
+    strain, lame = ufl.sym(ufl.grad(u)), POISSON / (1 - 2 * POISSON)
+    stress = YOUNG / (1 + POISSON) * (strain + lame * ufl.tr(strain) * ufl.Identity(3))
+    return stress, ufl.sqrt(1.5 * ufl.inner(ufl.dev(stress), ufl.dev(stress)))
+
+
+def _meshed(size: float, has_collar: bool) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         path = MPI.COMM_WORLD.bcast(Path(folder, "lug.msh"))
         if MPI.COMM_WORLD.rank == 0:
             gmsh.initialize(readConfigFiles=False, interruptible=False)
             try:
-                _write(path, size)
+                _write(path, size, has_collar)
             finally:
                 gmsh.finalize()
         MPI.COMM_WORLD.barrier()
         return po.read_mesh(path)
 
 
-def _write(path: Path, size: float) -> None:
+def _write(path: Path, size: float, has_collar: bool) -> None:
     model, occ = gmsh.model, gmsh.model.occ
 
     def within(dimension: int, left: float, right: float) -> list[int]:
@@ -103,12 +137,17 @@ def _write(path: Path, size: float) -> None:
     gmsh.option.setNumber("General.Terminal", 0)
     block = occ.addBox(0, 0, 0, LENGTH, HEIGHT, THICKNESS)
     hole, ring = (occ.addCylinder(*BOLT, 0, 0, 0, THICKNESS, radius) for radius in (HOLE, RING))
-    occ.cut(occ.fragment([(3, block)], [(3, ring)])[0], [(3, hole)])
+    pieces = [ring, occ.addBox(0, 0, 0, COLLAR, HEIGHT, THICKNESS)] if has_collar else [ring]
+    occ.cut(occ.fragment([(3, block)], [(3, each) for each in pieces])[0], [(3, hole)])
     occ.synchronize()
     model.addPhysicalGroup(3, within(3, 0, LENGTH), name="block")
     model.addPhysicalGroup(3, within(3, BOLT[0] - RING, BOLT[0] + RING), name="ring")
     model.addPhysicalGroup(2, within(2, 0, 0), name="clamp")
     model.addPhysicalGroup(2, within(2, BOLT[0] - HOLE, BOLT[0] + HOLE), name="hole")
+    if has_collar:
+        web = set(within(3, COLLAR, LENGTH)) - set(within(3, BOLT[0] - RING, BOLT[0] + RING))
+        model.addPhysicalGroup(3, within(3, 0, COLLAR), name="collar")
+        model.addPhysicalGroup(3, list(web), name="web")
     gmsh.option.setNumber("Mesh.MeshSizeMin", size)
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
     model.mesh.generate(3)

@@ -23,7 +23,7 @@ from pdeopt.io.mesh.data import Indices
 from pdeopt.io.mesh.whole import distributed
 from pdeopt.shape.boundary import Boundary, Roles
 from pdeopt.shape.chart import Atlas
-from pdeopt.shape.guards import Walls
+from pdeopt.shape.walls import Walls
 from pdeopt.shape.meshing import SizedMesh
 from pdeopt.shape.sqp import ShapeSqp
 
@@ -74,7 +74,8 @@ class Body:
     Attributes:
         problem: The user's.
         forms: The compiled forms within it.
-        rounds_notches: Whether it has limits at points, which no mesh can judge in a sharp notch.
+        shape: Their change of variables.
+        has_points: Whether it has limits at points, which no mesh can judge in a sharp notch.
     """
 
     def __init__(self, brief: Brief, sized: SizedMesh) -> None:
@@ -82,16 +83,11 @@ class Body:
         boundary = on_root(brief.comm, lambda: Boundary(sized.mesh, brief.roles))
         self.problem = brief.stated(distributed(sized.mesh, brief.comm))
         self.forms = forms = forms_of(self.problem)
-        self.rounds_notches = not all(forms.system.is_scalar)
-        self.atlas = Atlas(
-            boundary,
-            sized.mesh.x,
-            sized.sizes,
-            brief.walls,
-            forms.controls.layout,
-            _places(forms),
-            rounds_notches=self.rounds_notches,
-        )
+        assert forms.system.shape is not None
+        self.shape = forms.system.shape
+        self.has_points = not all(forms.system.is_scalar)
+        layout, places = forms.controls.layout, _places(forms)
+        self.atlas = Atlas(sized, boundary, brief.walls, layout, places, has_points=self.has_points)
 
     def method(self, model: Model) -> ShapeSqp:
         """That for a Model of the problem."""
@@ -102,7 +98,7 @@ class Body:
                 "has its own. Use `fixed`, `sliding` and `within`."
             )
         is_scalar = np.array(self.forms.system.is_scalar, dtype=bool)[model.limits.groups]
-        return ShapeSqp(atlas=self.atlas, is_scalar=is_scalar)
+        return ShapeSqp(self.atlas, is_scalar)
 
     def moved(self) -> SizedMesh:
         """The mesh with its nodes where the problem's control now puts them."""

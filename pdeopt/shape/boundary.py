@@ -87,6 +87,7 @@ class Boundary:
     Attributes:
         facets: All of them. Those on the boundary face out of the body.
         is_outer: Whether a facet is on the boundary.
+        is_sliding: Whether it moves within its plane.
         is_free: Whether it is neither fixed nor sliding.
         is_pinned: Whether a node is fixed.
         is_smooth: Whether a hinge joins two free facets, and is no corner.
@@ -110,7 +111,7 @@ class Boundary:
             members = mesh.members[group]
             self.is_pinned[mesh.cells[members] if group.dim == self.dim else members] = True
         is_fixed = skeleton.covered(roles.fixed) | self.is_pinned[facets].all(axis=1)
-        is_sliding = skeleton.covered(roles.sliding) & ~is_fixed
+        self.is_sliding = is_sliding = skeleton.covered(roles.sliding) & ~is_fixed
         self.is_free = ~(is_fixed | is_sliding)
         if not self.is_free.any():
             raise ProblemError("The whole boundary is fixed or slides, so the shape cannot change.")

@@ -15,7 +15,7 @@ from pdeopt.io.folder.designs import within as entries_within
 from pdeopt.io.mesh.whole import WholeMesh, whole
 from pdeopt.shape.body import Body, Brief, Stating, forms_of
 from pdeopt.shape.boundary import Roles
-from pdeopt.shape.guards import Walls
+from pdeopt.shape.walls import Walls
 from pdeopt.shape.meshing import SizedMesh
 from pdeopt.topology import fit
 

@@ -3,25 +3,22 @@
 Each is linearised at the present nodes, as rows `values + jacobian @ moves <= 0`.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from pdeopt.io.export.triangles import of_mesh
-from pdeopt.io.mesh import sides
 from pdeopt.io.mesh.data import Indices, Points
 from pdeopt.io.mesh.remeshing.simplices import normals
-from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.layout import Array
-from pdeopt.shape.boundary import Boundary, Hinges
+from pdeopt.shape.boundary import RIDGE, Boundary, Hinges
 from pdeopt.shape.rays import Hits, hits
+from pdeopt.shape.walls import Walls
 
-WALLS, WIDTH, CURVATURE = "the design space", "the least width", "the least radius"
+SLACK = 2e-3  # A row holds within this. The step's subproblem treats it by a penalty.
 
-_WIDTH = 0.5  # No member or gap narrows below this share of the mesh's size.
-_NOTCH = np.radians(40)  # In space, no fold between two facets deepens beyond this.
+_FINEST = 0.5  # No member, gap or radius shrinks below this share of the mesh's size.
+_ROUNDING = 0.03  # The most that one step is asked to take off a fold, in radians.
 
 
 class Rows(NamedTuple):
@@ -31,66 +28,41 @@ class Rows(NamedTuple):
     jacobian: scipy.sparse.csr_array
 
 
-class Walls(NamedTuple):
-    """The boundary of a design space, in lines or triangles that face out of it."""
-
-    x: Points
-    facets: Indices
-
-    @classmethod
-    def of(cls, space: WholeMesh) -> Self:
-        """A curved one is taken as straight between its nodes."""
-        if space.kind.dim == 3:
-            x, numbers = np.unique(of_mesh(space).reshape(-1, 3), axis=0, return_inverse=True)
-            return cls(x, numbers.reshape(-1, 3))
-        edges = sides.boundary(sides.right_handed(space))
-        chains = np.column_stack([edges[:, 0], edges[:, 2:], edges[:, 1]])
-        facets = np.stack([chains[:, :-1], chains[:, 1:]], axis=2).reshape(-1, 2)
-        is_turned = _signed_area(space.x, facets) < 0
-        return cls(space.x, facets[:, ::-1] if is_turned else facets)
-
-
-def _signed_area(x: Points, edges: Indices) -> float:
-    return float(np.linalg.det(x[edges] - x[0]).sum())
-
-
 def guards(
-    boundary: Boundary, x: Points, sizes: Array, walls: Walls | None, *, rounds_notches: bool
-) -> Mapping[str, Rows]:
-    """The rows of each kind.
+    boundary: Boundary, x: Points, sizes: Array, walls: Walls | None, turn: float | None
+) -> Rows:
+    """All of them.
 
     Args:
         boundary: That of the mesh.
         x: Its nodes, where they are now.
         sizes: The mesh's size at each.
         walls: Those of the design space, if there is one.
-        rounds_notches: Whether no notch may be sharper than the mesh can resolve.
+        turn: The largest fold in a notch, which may be infinite. None if notches may be sharp.
     """
     # A line leaves each corner of each free facet, along that facet's normal.
     facets = boundary.facets[boundary.is_free]
     nodes, directions = facets.ravel(), normals(x, facets).repeat(boundary.dim, axis=0)
-    rows = {WIDTH: _widths(boundary, x, sizes, nodes, directions)}
-    if walls is not None:
-        is_outer = boundary.is_outer[boundary.is_free].repeat(boundary.dim)
-        rows[WALLS] = stacked(
-            _inside_walls(boundary, x, sizes, walls, nodes[is_outer], directions[is_outer]),
-            _around_corners(boundary, x, sizes, walls),
-        )
-    if rounds_notches:
-        rows[CURVATURE] = _notches(boundary, x, sizes)
-    return rows
-
-
-def stacked(*parts: Rows) -> Rows:
-    """One below the other."""
+    parts = [_widths(boundary, x, sizes, nodes, directions)]
+    is_outer = boundary.is_outer[boundary.is_free].repeat(boundary.dim)
+    if walls is not None and is_outer.any():
+        parts.append(_inside_walls(boundary, x, sizes, walls, nodes[is_outer], directions[is_outer]))
+        parts.append(_around_corners(boundary, x, sizes, walls))
+    if turn is not None:
+        parts.append(_notches(boundary, x, sizes, turn))
     values, jacobians = zip(*parts, strict=True)
     return Rows(np.concatenate(values), scipy.sparse.vstack(jacobians, format="csr"))
+
+
+def _no_worse(values: Array) -> Array:
+    """What was beyond its limit before the run came near it must only not go any farther."""
+    return np.where(values > SLACK, 0.0, values)
 
 
 def _widths(
     boundary: Boundary, x: Points, sizes: Array, nodes: Indices, directions: Points
 ) -> Rows:
-    """A member or a gap that is already narrower than the least width only keeps its own."""
+    """Of members and of gaps. Without it, two sides could pass through each other."""
     met = hits(x[nodes], directions, x, boundary.facets)
     met = met.where((boundary.facets[met.facets] != nodes[met.lines, None]).all(axis=1))
     # The two sides of a slit lie on each other, and either could be taken for the far one.
@@ -100,9 +72,9 @@ def _widths(
     own, others = nodes[met.lines], boundary.facets[met.facets]
     gaps = np.vecdot(x[others[:, 0]] - x[own], met.normals)
     weights = np.column_stack([np.ones(len(own)), -met.weights]) * np.sign(gaps)[:, None]
-    values = np.minimum(_WIDTH * sizes[own] - abs(gaps), 0.0)
+    values = _no_worse((_FINEST * sizes[own] - abs(gaps)) / boundary.length)
     gradients = weights[..., None] * met.normals[:, None] / boundary.length
-    return _rows(x, values / boundary.length, np.column_stack([own, others]), gradients)
+    return _rows(x, values, np.column_stack([own, others]), gradients)
 
 
 def _inside_walls(
@@ -134,22 +106,29 @@ def _around_corners(boundary: Boundary, x: Points, sizes: Array, walls: Walls) -
     return _rows(x, values, own, met.weights[..., None] * across[:, None])
 
 
-def _notches(boundary: Boundary, x: Points, sizes: Array) -> Rows:
-    """In the plane the least radius is the mesh's size. A corner that was there only keeps its angle."""
-    facets = boundary.facets[boundary.is_outer]
-    hinges, is_free = Hinges.of(x, facets), boundary.is_free[boundary.is_outer]
-    hinges = Hinges(*(column[is_free[hinges.pairs].any(axis=1)] for column in hinges))
-    is_round = is_free[hinges.pairs].all(axis=1) & ~boundary.is_feature[hinges.rims[:, 0]]
-    is_round &= boundary.dim == 2
-    radii = sizes[hinges.rims[:, 0]]
-    # Each facet's half of the turn that the least radius allows.
-    halves = hinges.heights / (2 * radii[:, None])
-    allowed = halves.sum(axis=1) if boundary.dim == 2 else np.full(len(radii), _NOTCH)
-    values = hinges.folds - allowed
+def _notches(boundary: Boundary, x: Points, sizes: Array, turn: float) -> Rows:
+    """In the plane a notch has a least radius too. A corner that was there keeps its angle."""
+    facets, dim = boundary.facets[boundary.is_outer], boundary.dim
+    hinges = Hinges.of(x, facets)
+    is_free, is_sliding = (
+        each[boundary.is_outer][hinges.pairs] for each in (boundary.is_free, boundary.is_sliding)
+    )
+    # At a plane of symmetry, a facet and its mirror image each take half of the fold.
+    is_mirror = is_sliding.any(axis=1) & (abs(hinges.folds + np.pi / 2) < RIDGE[dim] / 2)
+    folds, most = hinges.folds + is_mirror * np.pi / 2, np.where(is_mirror, turn / 2, turn)
+    radii = _FINEST * sizes[hinges.rims[:, :1]]
+    halves = np.where(is_mirror[:, None] & is_sliding, 0.0, hinges.heights / (2 * radii))
+    by_radius = halves.sum(axis=1) if dim == 2 else np.inf
+
+    values = _no_worse(folds - np.minimum(by_radius, most))
+    is_round = (values != 0) & (by_radius < most)
+    if dim == 2:
+        is_kink = (folds > most) & (folds < RIDGE[dim]) & ~is_free.all(axis=1)
+        values = np.where(is_kink, np.minimum(folds - most, _ROUNDING), values)
     pushes = normals(x, facets)[hinges.pairs] + (is_round * halves.T).T[..., None] * hinges.outward
-    gradients = -hinges.slopes[..., None] * pushes[:, :, None]
-    nodes = facets[hinges.pairs].reshape(len(values), -1)
-    return _rows(x, np.where(is_round, values, np.minimum(values, 0.0)), nodes, gradients)
+    gradients, moves = -hinges.slopes[..., None] * pushes[:, :, None], is_free.any(axis=1)
+    nodes = facets[hinges.pairs].reshape(len(values), 2 * dim)
+    return _rows(x, values[moves], nodes[moves], gradients[moves])
 
 
 def _once(met: Hits, nodes: Indices) -> Hits:

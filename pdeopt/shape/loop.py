@@ -1,9 +1,7 @@
 """The steps of a shape run, in one history on however many meshes."""
 
-import gc
 from dataclasses import replace
-
-import numpy as np
+from functools import partial
 
 from pdeopt.core.errors import ProblemError, StateSolveError, on_root
 from pdeopt.core.method import Stalled
@@ -17,13 +15,18 @@ from pdeopt.driver.loop import Observation
 from pdeopt.driver.restarts import WarmStart
 from pdeopt.driver.result import Result, Status
 from pdeopt.driver.state import METHOD, Totals
+from pdeopt.fem.quality import cell_quality
 from pdeopt.linalg.stopwatch import timed
 from pdeopt.run.check.carrying import carry_states
 from pdeopt.run.handover import described_estimates, fitted_estimates
 from pdeopt.run.observer import Run
 from pdeopt.shape.body import Body
 from pdeopt.shape.design import MESH, ShapeDesign
+from pdeopt.shape.rounds import ROUND_TOL, Rounds
 from pdeopt.shape.sqp import State
+
+_ROUNDS, _TOTALS = METHOD + "rounds.", "totals."
+_GROWTH = 30  # The cells keep their size, so a part that grows without end would fill the memory.
 
 
 class Course:
@@ -37,99 +40,98 @@ class Course:
 
     def __init__(self, shape: ShapeDesign) -> None:
         assert shape.body is not None
-        self._shape, self.body = shape, shape.body
-        self.model = compiled(self.body.problem).model()
+        self._shape, self.body, self._rounds = shape, shape.body, Rounds()
+        self.model, self._first_volume = compiled(self.body.problem).model(), self.body.sized.volume
         self.method = self.body.method(self.model)
+        start = self.model.bounds.project(self.model.start)
+        self._design = Design(start, None, self.model.limits.layout.zeros())
 
     def follow(
         self, run: Run, tol: Tolerance, steps: int, earlier: Snapshot | None, before: Totals
     ) -> tuple[Result, Design]:
-        """Minimise, and leave the last accepted design in the problem."""
-        log = Log(self.model, restored(before, earlier or {}, "totals."))
-        x = earlier["design:x"] if earlier else self.model.bounds.project(self.model.start)
-        design = Design(x, None, self.model.limits.layout.zeros())
+        """Minimise, and leave the last accepted design in the problem.
+
+        Args:
+            run: The observer.
+            tol: The bound on the residuals.
+            steps: The most to take, with those of an earlier run.
+            earlier: The snapshot of a run to go on with, on this mesh.
+            before: Otherwise, the time that a layout has taken.
+        """
+        stored = earlier or {}
+        log = Log(self.model, restored(before, stored, _TOTALS))
+        self._rounds = restored(self._rounds, stored, _ROUNDS)
         try:
-            point = Point.solve(self.model, x, earlier["state:u"] if earlier else None)
-            state = restored(State(point, design.multipliers), earlier or {}, METHOD)
-            is_recorded = earlier is not None
-            while True:
-                local = self.method.model(state)
-                design, details = self._judged(state, local, tol)
-                if not is_recorded:
-                    log.add(design, details)
-                is_recorded = False
-                self.model.keep(design.x, design.u)
-                snapshot = lambda: self._snapshot(state, log.totals)
-                stopped = run.observe(Observation(log.history[-1], design, snapshot))
-                limit = Status.ITERATION_LIMIT if len(log.history) > steps else None
-                if status := design.verdict or stopped or limit:
-                    ending = Ending(status)
-                    break
-                if not (is_rough := log.history[-1].iteration == 0 and self._is_rough()):
-                    self.method.step(state, local)
-                if is_rough or self._is_worn(state):
-                    state = self._remeshed(state, run, log)
+            x, u = stored.get("design:x", self._design.x), stored.get("state:u")
+            point = Point.solve(self.model, x) if u is None else Point(self.model, x, u)
+            state = restored(State(point, self._design.multipliers), stored, METHOD)
+            ending = Ending(self._iterate(state, run, log, tol.value, steps))
         except Stalled as reason:
             ending = Ending(Status.STALLED, str(reason))
         except StateSolveError as reason:
             where = "beyond the last accepted design" if log.history else "at the start"
             ending = Ending(Status.STATE_FAILED, f"The state equation failed {where}: {reason}")
-        self.model.keep(design.x, design.u)
-        return log.result(design, ending, self.method.name, tol), design
+        self.model.keep(self._design.x, self._design.u)
+        return log.result(self._design, ending, self.method.name, tol), self._design
 
-    def _judged(self, state, local, tol):
-        _, values = local.step(state.damping)
-        residuals, point = local.residuals(values), state.point
-        import os
-        if os.environ.get("DBG"): print("   ", residuals)
-        design = Design(
-            point.x,
-            point.u,
-            local.multipliers(values),
-            point.objective,
-            residuals,
-            Status.CONVERGED if residuals.meet(tol.value) else None,
-            local.expansion.units.constraints,
-        )
-        quality = self.body.atlas.quality(point.x)
-        return design, {"damping": state.damping, "quality": quality, "mesh": state.mesh}
+    def _iterate(self, state: State, run: Run, log: Log, tol: float, steps: int) -> Status:
+        rounds, is_recorded = self._rounds, bool(log.history)
+        while True:
+            body, is_final = self.body, rounds.is_final
+            model = self.method.model(state, is_final=is_final)
+            self._design = design = self.method.design(state, model, tol if is_final else ROUND_TOL)
+            if not is_recorded:  # A resumed run's first iterate has its record.
+                quality = float(cell_quality(model.chart.x[model.chart.cells]).min())
+                log.add(design, {"damping": state.damping, "quality": quality, "mesh": rounds.mesh})
+            is_recorded = False
+            self.model.keep(design.x, design.u)
+            stopped = run.observe(Observation(log.history[-1], design, partial(self._snapshot, state, log)))
+            if is_final and design.residuals.meet(tol):
+                return Status.CONVERGED
+            if stopped or len(log.history) > steps:
+                return stopped or Status.ITERATION_LIMIT
 
-    def _snapshot(self, state: State, totals: Totals) -> Snapshot:
+            unit = model.expansion.units.objective(design.objective)
+            is_idle = not self.method.step(state, model) or rounds.is_idle(log.history)
+            is_over = rounds.end_with(design, unit, is_idle=is_idle)
+            if is_over or body.sized.is_worn(body.atlas.boundary, body.atlas.nodes(state.point.x)):
+                state = self._remeshed(state, run, log)
+
+    def _snapshot(self, state: State, log: Log) -> Snapshot:
         mesh = {METHOD + MESH + name: each for name, each in self.body.sized.described().items()}
-        point = {"design:x": state.point.x, "state:u": state.point.u}
-        return point | snapshot_of(totals, "totals.") | snapshot_of(state, METHOD) | mesh
-
-    def _is_rough(self) -> bool:
-        body = self.body
-        return body.sized.is_rough(body.atlas.boundary, rounds_notches=body.rounds_notches)
-
-    def _is_worn(self, state: State) -> bool:
-        atlas = self.body.atlas
-        return self.body.sized.is_worn(atlas.boundary, atlas.nodes(state.point.x))
+        records = (log.totals, _TOTALS), (state, METHOD), (self._rounds, _ROUNDS)
+        fields = {name: each for pair in records for name, each in snapshot_of(*pair).items()}
+        return {"design:x": state.point.x, "state:u": state.point.u} | fields | mesh
 
     @timed("remeshing")
     def _remeshed(self, state: State, run: Run, log: Log) -> State:
         """The same design on a new mesh, with its multipliers and a guess of its state."""
-        old, brief = self.body, self.body.brief
+        old, brief, is_final = self.body, self.body.brief, self._rounds.is_final
         self.model.keep(state.point.x, state.point.u)
-        moved = old.moved()
-        try:
-            sized = on_root(
-                brief.comm, lambda: moved.renewed(brief.roles, rounds_notches=old.rounds_notches)
+        if (moved := old.moved()).volume > _GROWTH * self._first_volume:
+            raise Stalled(
+                f"the part has grown to {_GROWTH} times its volume. Limit that, or give it a "
+                "design space with `within`"
             )
+        renew = partial(moved.renewed, brief.roles, has_points=old.has_points)
+        try:
+            sized = on_root(brief.comm, lambda: renew(is_final=is_final))
         except ProblemError as error:
-            raise Stalled(f"the part needs a new mesh, and none could be made. {error}".rstrip("."))
+            raise Stalled(f"the part needs a new mesh. {error}".rstrip(".")) from None
         new = Body(brief, sized)
         new.take_parameters(old)
         source, target = compiled(old.problem), compiled(new.problem)
-        with old.forms.system.shape.applied():
+        with old.shape.applied():
             stored = described_estimates(source, self.model, WarmStart(state.multipliers))
             carry_states(source, target)
         model = target.model()
-        multipliers = fitted_estimates(brief.comm.bcast(stored), target, model).multipliers
-        point = Point.solve(model, model.start)
+        estimates = fitted_estimates(brief.comm.bcast(stored), target, model).multipliers
+        multipliers = model.limits.layout.zeros() if estimates is None else estimates
+        point = Point.solve(model, model.bounds.project(model.start))
+
         run.move_to(new.problem, model)
         log.move_to(model)
         self._shape.body, self.body, self.model, self.method = new, new, model, new.method(model)
-        multipliers = model.limits.layout.zeros() if multipliers is None else multipliers
-        return replace(state, point=point, multipliers=multipliers, mesh=state.mesh + 1)
+        self._design = Design(point.x, point.u, multipliers, point.objective)
+        self._rounds.mesh += 1
+        return replace(state, point=point, multipliers=multipliers)

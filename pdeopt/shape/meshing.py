@@ -15,22 +15,31 @@ from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.layout import Array
 from pdeopt.shape.boundary import Boundary, Hinges, Roles
 
-import os
-# The turn from facet to facet in degrees, and the share of the size that edges shorten to for it.
-_TURN = {2: float(os.environ.get("TURN", 4.0)), 3: 30.0}
-_FLOOR = {2: np.radians(_TURN[2]), 3: 0.5}
+# The turn from facet to facet in degrees, on a rough mesh and on a final one. A polygon's stress is
+# infinite at each re-entrant vertex, and at 4° a higher degree already finds some 3% more there.
+_TURN, _FINAL_TURN = {2: 8.0, 3: 30.0}, {2: 3.0, 3: 30.0}
+_SIMPLE = 4 * np.pi  # With limits at points, an outline that turns less in all gets half of each.
+_LEEWAY = 4 / 3  # A notch may fold by so many times the turn.
 _POOR = {2: 0.45, 3: 0.2}  # A cell of lower quality calls for a new mesh,
 _KEPT = 0.6  # once it has only this share of its first quality.
-_COARSE = 1.5  # So does a turn of this many times the wanted one,
+_COARSE = 2.0  # So does a turn of this many times the wanted one,
 _STRETCHED = 2.5  # and a free facet whose side has grown or shrunk by this factor.
 
 
 @dataclass(frozen=True)
 class SizedMesh:
-    """A mesh with the length that its edges are meant to have where the boundary is straight."""
+    """A mesh, and what it has been made for.
+
+    Attributes:
+        mesh: The mesh.
+        sizes: At each node, the length that edges are to have where the boundary is straight.
+        most_turn: The fold in a notch beyond which it cannot be trusted with a limit at a point,
+            in radians. None if it is a rough one, whose notches may grow sharp for the next.
+    """
 
     mesh: WholeMesh
     sizes: Array
+    most_turn: float | None = None
 
     @classmethod
     def of(cls, mesh: WholeMesh, size: float | None, like: WholeMesh | None = None) -> Self:
@@ -43,33 +52,39 @@ class SizedMesh:
         means = np.bincount(edges.ravel(), lengths)[nodes] / np.bincount(edges.ravel())[nodes]
         return cls(mesh, _carried(source.x[nodes], means, mesh.x))
 
+    @property
+    def volume(self) -> float:
+        """That of all cells."""
+        return float(measures(self.mesh.x, self.mesh.cells).sum())
+
     def moved_to(self, x: Points) -> Self:
         """The sizes travel with the nodes."""
         return replace(self, mesh=replace(self.mesh, x=x))
 
-    def renewed(self, roles: Roles, *, rounds_notches: bool) -> Self:
-        """A well shaped mesh of the same body."""
+    def renewed(self, roles: Roles, *, has_points: bool, is_final: bool) -> Self:
+        """A well shaped mesh of the same body. For limits at points, it rounds sharp notches."""
         mesh, dim = self.mesh, self.mesh.kind.dim
-        rounded = Group(dim - 1, max((group.tag for group in mesh.members), default=0) + 1)
-        if rounds_notches and len(facets := _notched(mesh, roles)):
-            mesh = replace(mesh, members=mesh.members | {rounded: facets})
+        turn, rounded = (_FINAL_TURN if is_final else _TURN)[dim], {}
+        if has_points and dim == 2:
+            boundary = Boundary(mesh, roles)
+            hinges = Hinges.of(mesh.x, boundary.facets)
+            turn /= 1 + (abs(hinges.folds[boundary.is_smooth]).sum() < _SIMPLE)
+            is_own = (boundary.is_free & boundary.is_outer)[hinges.pairs].all(axis=1)
+            if (is_notch := is_own & ~boundary.is_smooth & (hinges.folds > 0)).any():
+                spare = Group(1, max((group.tag for group in mesh.members), default=0) + 1)
+                rounded[spare] = boundary.facets[np.unique(hinges.pairs[is_notch])]
         new = remeshed(
-            mesh,
+            replace(mesh, members=mesh.members | rounded),
             self.sizes,
             kept=roles.fixed,
             faceted=roles.sliding,
-            smooth=[rounded] * (rounded in mesh.members),
-            turn=_TURN[dim],
-            floor=_FLOOR[dim],
+            smooth=rounded,
+            turn=turn,
+            floor=np.radians(turn) / 4 if dim == 2 else None,  # For radii of a quarter of the size.
         )
-        new = replace(new, members={group: new.members[group] for group in self.mesh.members})
-        return type(self)(new, _carried(mesh.x, self.sizes, new.x))
-
-    def is_rough(self, boundary: Boundary, *, rounds_notches: bool) -> bool:
-        """Whether the free boundary of a first mesh turns too fast for its facets."""
-        hinges = Hinges.of(self.mesh.x, boundary.facets)
-        is_curve = boundary.is_smooth | (rounds_notches & _is_notch(boundary, hinges))
-        return bool((abs(hinges.folds[is_curve]) > 2 * np.radians(_TURN[boundary.dim])).any())
+        new = replace(new, members={group: new.members[group] for group in mesh.members})
+        most_turn = _LEEWAY * float(np.radians(turn)) if is_final or dim == 3 else None
+        return type(self)(new, _carried(mesh.x, self.sizes, new.x), most_turn)
 
     def is_worn(self, boundary: Boundary, x: Points) -> bool:
         """Whether the nodes have moved so far that the mesh no longer serves."""
@@ -80,7 +95,6 @@ class SizedMesh:
         )
         edges = faces(boundary.facets[boundary.is_free], 2)[0]
         stretches = measures(x, edges) / measures(self.mesh.x, edges)
-        if os.environ.get("DBG"): print("    worn", (quality < np.minimum(_POOR[dim], _KEPT * first)).sum(), (turns > _COARSE * np.maximum(np.radians(_TURN[dim]), before)).sum(), (abs(np.log(stretches)) > np.log(_STRETCHED)).sum(), "turn", np.degrees(turns.max()).round(1))
         return bool(
             (quality < np.minimum(_POOR[dim], _KEPT * first)).any()
             or (turns > _COARSE * np.maximum(np.radians(_TURN[dim]), before)).any()
@@ -94,6 +108,7 @@ class SizedMesh:
             "nodes": mesh.x,
             "cells": mesh.cells,
             "sizes": self.sizes,
+            "most_turn": self.most_turn,
             "groups": [[*group, mesh.names.get(group)] for group in groups],
             **{f"members.{n}": mesh.members[group] for n, group in enumerate(groups)},
         }
@@ -106,20 +121,8 @@ class SizedMesh:
         shape = {3: "triangle", 4: "tetrahedron"}[stored["cells"].shape[1]]
         names = {group: name for group, name in names.items() if name is not None}
         mesh = WholeMesh(stored["nodes"], stored["cells"], shape, 1, members, names)
-        return cls(mesh, stored["sizes"])
+        return cls(mesh, stored["sizes"], stored["most_turn"])
 
 
 def _carried(old: Points, values: Array, new: Points) -> Array:
     return values[KDTree(old).query(new)[1]]
-
-
-def _is_notch(boundary: Boundary, hinges: Hinges) -> np.ndarray:
-    """The re-entrant corners between free edges of a plane body."""
-    is_own = (boundary.is_free & boundary.is_outer)[hinges.pairs].all(axis=1)
-    return is_own & ~boundary.is_smooth & (hinges.folds > 0) & (boundary.dim == 2)
-
-
-def _notched(mesh: WholeMesh, roles: Roles) -> np.ndarray:
-    boundary = Boundary(mesh, roles)
-    hinges = Hinges.of(mesh.x, boundary.facets)
-    return boundary.facets[np.unique(hinges.pairs[_is_notch(boundary, hinges)])]

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import matrix_power, splu
 
 from pdeopt.io.mesh.data import Indices, Points
 from pdeopt.io.mesh.remeshing.simplices import faces, measures, normals
 from pdeopt.linalg.layout import Array
 from pdeopt.shape.boundary import Boundary, Hinges, hat_gradients
 
-_LEAST_SPACING = {2: 3, 3: 2}  # In edges. A shorter wave would be resolved too poorly to be trusted.
+_SPACING = {2: 3, 3: 2}  # In edges. The mesh would misjudge a shorter wave.
 _MOST_HANDLES = 500  # Each costs a linear solve in every step.
-_SHELL = 30.0  # A change of slope from facet to facet counts as so many cells' strain, squared.
+_SHELL = 30.0  # A change of slope between two facets counts as the strain of so many cells.
 _DISTINCT = 0.04  # The least share of the normals at a corner that earns a direction of its own.
 
 
@@ -37,26 +37,24 @@ class Motions(NamedTuple):
 
 def handles_of(boundary: Boundary) -> Indices:
     """Nodes spread evenly over the free boundary by its own edges, its corners first."""
-    count, is_moving = len(boundary.is_pinned), boundary.is_moving
-    edges = faces(boundary.facets[boundary.is_free], 2)[0]
+    count, edges = len(boundary.is_pinned), faces(boundary.facets[boundary.is_free], 2)[0]
     graph = scipy.sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
     graph = graph + graph.T + scipy.sparse.eye_array(count, format="csr")
     order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]
     order = order[np.argsort(~boundary.is_feature[order], kind="stable")]
-    order = order[is_moving[order]]
+    order = order[boundary.is_moving[order]]
     is_corner = boundary.is_feature & (boundary.dim == 2)
 
-    within = scipy.sparse.linalg.matrix_power(graph, _LEAST_SPACING[boundary.dim] - 1)
+    covers = matrix_power(graph, _SPACING[boundary.dim] - 1)
     while True:
         handles, is_covered = [], np.zeros(count, dtype=bool)
         for node in order:
             if is_corner[node] or not is_covered[node]:
                 handles.append(node)
-                is_covered[within.indices[within.indptr[node] : within.indptr[node + 1]]] = True
-        wider = (within @ graph).sign()
-        if len(handles) <= _MOST_HANDLES or wider.nnz == within.nnz:
+                is_covered[covers.indices[covers.indptr[node] : covers.indptr[node + 1]]] = True
+        if len(handles) <= _MOST_HANDLES or (wider := (covers @ graph).sign()).nnz == covers.nnz:
             return np.sort(handles)
-        within = wider
+        covers = wider
 
 
 def motions(boundary: Boundary, handles: Indices, x: Points) -> Motions:

@@ -1,6 +1,5 @@
 """A shape run: the layout if there is one, and then the steps, from mesh to mesh."""
 
-import gc
 import os
 import time
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from pdeopt.core.checks.finer import Check
 from pdeopt.core.errors import ProblemError
-from pdeopt.core.method import Method
+from pdeopt.core.method import DEFAULT_TOL, Method
 from pdeopt.core.model import Model
 from pdeopt.core.records import Snapshot
 from pdeopt.core.statement import compiled
@@ -36,6 +35,7 @@ from pdeopt.run.settings import Settings
 from pdeopt.shape.body import Body
 from pdeopt.shape.design import MESH, ShapeDesign
 from pdeopt.shape.loop import Course
+from pdeopt.shape.rounds import ROUND_TOL
 from pdeopt.shape.sqp import ShapeSqp
 
 
@@ -102,7 +102,8 @@ def _optimized(
     shape: ShapeDesign, settings: Settings, totals: Totals, is_signalled: Callable[[], bool]
 ) -> Result:
     course = Course(shape)
-    tol = Tolerance(settings.tol) if settings.tol else Tolerance(ShapeSqp.tol, ShapeSqp.name)
+    default = Tolerance(ROUND_TOL if course.body.has_points else DEFAULT_TOL, ShapeSqp.name)
+    tol = default if settings.tol is None else Tolerance(float(settings.tol))
     steps = ShapeSqp.max_iterations if settings.max_iterations is None else settings.max_iterations
     with closing(Run(course.body.problem, course.model, settings, is_signalled)) as run:
         earlier: Snapshot | None = run.open(course.method)

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import brentq
 
-from pdeopt.linalg.layout import Array, Layout
+from pdeopt.linalg.layout import EPSILON, Array, Layout, Mask
 
 _MOST_STEPS = 200
-_SOLVED = 1e-10  # A Newton step that would gain this share of the gain so far ends the solve.
+_MARGIN = 0.1
+_SOLVED = 1e-8  # A Newton step that would gain this share of the gain so far ends the solve.
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,16 @@ class Penalty:
         shifted = values + self.estimates / self.stiffness
         return self.stiffness * (shifted - np.clip(shifted, self.lower, self.upper))
 
+    def is_near(self, values: Array, margin: float) -> Mask:
+        """Which terms are not zero, or would not be after a change by the margin."""
+        shifted = values + self.estimates / self.stiffness
+        return (shifted <= self.lower + margin) | (shifted >= self.upper - margin)
+
+    def of_rows(self, rows: Mask) -> "Penalty":
+        """Some of the terms."""
+        arrays = self.lower, self.upper, self.estimates, self.stiffness
+        return Penalty(*(each[rows] for each in arrays), self.layout)
+
     def __call__(self, values: Array) -> float:
         """Their sum. Collective."""
         return self.layout.sum(self.multipliers(values) ** 2 / self.stiffness) / 2
@@ -37,18 +48,32 @@ def minimiser(
 ) -> Array:
     """The s that minimises gᵀs + ½ sᵀH s + penalty(c + A s), for a positive definite H. Collective.
 
-    It takes semismooth Newton steps with exact line searches, which end after finitely many.
+    Most rows stay far from their limits, and join the work only if a solution takes them there.
     """
+    rows, step = np.zeros(len(values), dtype=bool), start
+    at = values + jacobian @ step
+    while True:
+        rows |= penalty.is_near(at, _MARGIN)
+        step = _newton(gradient, hessian, penalty.of_rows(rows), values[rows], jacobian[rows], step)
+        at = values + jacobian @ step
+        if not penalty.layout.any(penalty.is_near(at, 0.0) & ~rows):
+            return step
+
+
+def _newton(
+    gradient: Array, hessian: Array, penalty: Penalty, values: Array, jacobian: Array, start: Array
+) -> Array:
+    """Semismooth Newton steps with exact line searches, which end after finitely many."""
     step, gained, total = start, 0.0, penalty.layout.total
     for _ in range(_MOST_STEPS):
         at, smooth = values + jacobian @ step, gradient + hessian @ step
         multipliers = penalty.multipliers(at)
-        is_active = (multipliers != 0) | (penalty.lower == penalty.upper)
+        is_active = penalty.is_near(at, 0.0)
         active = jacobian[is_active]
         derivative = smooth + total(multipliers[is_active] @ active)
         active *= np.sqrt(penalty.stiffness[is_active, None])
         newton = -cho_solve(cho_factor(hessian + total(active.T @ active)), derivative)
-        if (gain := -derivative @ newton) <= _SOLVED * gained:
+        if (gain := -derivative @ newton) <= _SOLVED * gained + EPSILON:
             break
         length = _line_minimum(
             penalty, at, jacobian @ newton, smooth @ newton, newton @ hessian @ newton

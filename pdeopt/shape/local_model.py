@@ -1,0 +1,130 @@
+"""The model of the augmented Lagrangian that gives a step, and judges a design."""
+
+import numpy as np
+from scipy.linalg import eigh
+
+from pdeopt.core.optimality import Residuals
+from pdeopt.core.point import Point
+from pdeopt.linalg.layout import Array, Layout
+from pdeopt.linalg.stopwatch import timed
+from pdeopt.shape.chart import Chart
+from pdeopt.shape.expansion import Expansion
+from pdeopt.shape.guards import SLACK
+from pdeopt.shape.subproblem import Penalty, minimiser
+
+_GUARD = 3e3  # The r of each guard. It is linear, and so can be stiff enough to need no estimate.
+_ACROSS = 10.0  # The curvature that is added across an active limit, for each unit of multiplier.
+
+
+class LocalModel:
+    """The function gᵀs + ½ sᵀH s + ½ Σ r dist²(c + A s + y / r, limits) of a step s. Collective.
+
+    The constraints' rows are followed by those of the parameters' bounds, and on rank 0 by the
+    guards.
+
+    Args:
+        point: The design.
+        multipliers: The estimates y, in the user's units.
+        stiffness: The r of each constraint.
+        chart: That around the design.
+        expansion: The problem in its coordinates.
+    """
+
+    def __init__(
+        self, point: Point, multipliers: Array, stiffness: Array, chart: Chart, expansion: Expansion
+    ) -> None:
+        self.point, self.chart, self.expansion = point, chart, expansion
+        limits, units = point.model.limits, expansion.units
+        self._count, self._per_multiplier = len(multipliers), units.constraints / units.variation
+        self._guards, guard_jacobian = self._guard_rows()
+        self._jacobian = np.vstack([expansion.jacobian, guard_jacobian])
+
+        def joined(own: Array, of_guards: float) -> Array:
+            return np.append(own, np.full(len(self._guards), of_guards))
+
+        self._penalty = Penalty(
+            joined(limits.lower / units.constraints, -np.inf),
+            joined(limits.upper / units.constraints, 0.0),
+            joined(multipliers * self._per_multiplier, 0.0),
+            joined(stiffness, _GUARD),
+            Layout(limits.layout.comm, len(self._jacobian)),
+        )
+        self._last_step = np.zeros(len(expansion.gradient))
+        self._values = self._values_at(point, self._last_step)
+        self._hessian = self._convex_hessian()
+
+    @timed("subproblems")
+    def step(self, damping: float, trial: tuple[Point, Array] | None = None) -> tuple[Array, Array]:
+        """The minimiser with the term ½ μ sᵀM s, and the values that it is to give the rows.
+
+        A trial, with the step that has led to it, corrects them to second order.
+        """
+        values = self._values_at(*trial) - self._jacobian @ trial[1] if trial else self._values
+        gradient, hessian = self.expansion.gradient, self._hessian + damping * self.expansion.energy
+        step = minimiser(gradient, hessian, self._penalty, values, self._jacobian, self._last_step)
+        self._last_step = step
+        return step, values + self._jacobian @ step
+
+    def promised(self, step: Array, values: Array) -> float:
+        """The fall of the augmented Lagrangian, by the model."""
+        return self._penalty(self._values) - self._penalty(values) - self._change(step)
+
+    def gained(self, trial: Point, step: Array) -> float:
+        """Its true fall."""
+        fall = (self.point.objective - trial.objective) / self.expansion.units.variation
+        return fall + self._penalty(self._values) - self._penalty(self._values_at(trial, step))
+
+    def multipliers(self, values: Array) -> Array:
+        """The constraints' next estimates, in the user's units."""
+        return self._penalty.multipliers(values)[: self._count] / self._per_multiplier
+
+    def residuals(self, step: Array, values: Array) -> Residuals:
+        """Those of the design, if this step is Newton's."""
+        penalty, units, count = self._penalty, self.expansion.units, self._count
+        share = units.variation / units.objective(self.point.objective)
+        multipliers = penalty.multipliers(values)
+        gaps = abs(self._values - np.where(multipliers > 0, penalty.upper, penalty.lower))
+        violations = abs(self._values - np.clip(self._values, penalty.lower, penalty.upper))
+        violations[count:] = np.maximum(violations[count:] - SLACK, 0.0)
+        gaps[count:] = np.maximum(-self._guards, 0.0)
+        return Residuals(
+            stationarity=0.0,
+            complementarity=share * penalty.layout.dot(abs(multipliers), np.minimum(gaps, 1.0)),
+            infeasibility=penalty.layout.max(violations),
+            decrement=share * abs(self._change(step)),
+        )
+
+    def _change(self, step: Array) -> float:
+        return float((self.expansion.gradient + self._hessian @ step / 2) @ step)
+
+    def _values_at(self, point: Point, step: Array) -> Array:
+        own = point.constraints / self.expansion.units.constraints
+        return np.append(own, self._guards + self._jacobian[self._count :] @ step)
+
+    def _guard_rows(self) -> tuple[Array, Array]:
+        bounds, chart, count = self.point.model.bounds, self.chart, len(self.chart.energy)
+        of_parameters = self.expansion.directions[:, count:]
+        entries, columns = np.nonzero(of_parameters)
+        x, sizes = self.point.x[entries], of_parameters[entries, columns]
+        rows = np.eye(len(self.expansion.gradient))[count + columns]
+        parts = [
+            ((x - bounds.upper[entries]) / sizes, rows),
+            ((bounds.lower[entries] - x) / sizes, -rows),
+        ]
+        if bounds.layout.comm.rank == 0:
+            padding = [(0, 0), (0, of_parameters.shape[1])]
+            parts.append((chart.guards, np.pad(chart.guard_jacobian, padding)))
+        values, jacobian = map(np.concatenate, zip(*parts, strict=True))
+        return values[np.isfinite(values)], jacobian[np.isfinite(values)]
+
+    def _convex_hessian(self) -> Array:
+        """With its eigenvalues made positive, once those across the active limits are raised.
+
+        No step goes that way, so at an optimum this changes little where it matters.
+        """
+        weights, energy = abs(self._penalty.estimates), self.expansion.energy
+        rows = self._jacobian[weights > 0] * np.sqrt(weights[weights > 0, None])
+        across = _ACROSS * self._penalty.layout.total(rows.T @ rows)
+        values, vectors = eigh(self.expansion.hessian + across, energy)
+        duals = energy @ vectors
+        return (duals * abs(values)) @ duals.T
