@@ -10,8 +10,6 @@ from scipy.spatial import KDTree
 
 import pdeopt as po
 from benchmarks.common import OUTPUT, table, verdict
-from pdeopt.io.mesh.remeshing import refined
-from pdeopt.io.mesh.whole import distributed, whole
 from pdeopt.models import airfoil
 
 VARIABLES = (16, 32, 64, 128, 256)
@@ -112,9 +110,7 @@ def _outline(problem: po.Coupled) -> np.ndarray:
 def _finer_drag(first: np.ndarray, outline: np.ndarray) -> float:
     """The drag of an outline, with every cell split in four."""
     coarse = po.read_mesh(str(files("pdeopt.meshes") / "airfoil.msh"))
-    flow = airfoil._flow(
-        distributed(refined(whole(coarse)), coarse.mesh.comm), 500.0, np.radians(4), 0.0
-    )
+    flow = airfoil.flow_around(po.refine(coarse), 500.0, np.radians(4), 0.0)
     places, moves = (np.hstack([a, (a[:, 1:] + a[:, :-1]) / 2]).T for a in (first, outline - first))
     nodes = KDTree(flow.control.function_space.tabulate_dof_coordinates()[:, :2]).query(places)[1]
     flow.control.x.array.reshape(-1, 2)[nodes] = moves

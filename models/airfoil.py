@@ -47,7 +47,7 @@ def problem(
             f"variables must be even, and at most the 256 that the mesh resolves, not {variables}."
         )
     part = po.read_mesh(str(files("pdeopt.meshes") / "airfoil.msh"), MPI.COMM_WORLD)
-    flow = _flow(part, reynolds, np.radians(angle), alpha)
+    flow = flow_around(part, reynolds, np.radians(angle), alpha)
 
     moves = np.zeros((variables // 2 + 2, 2, 2), dtype=bool)
     moves[1:-1, :, 1] = True
@@ -139,7 +139,7 @@ def _bends(outline: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
     return weights * turns, scipy.sparse.csr_array(weights[:, None] * slopes)
 
 
-def _flow(part: Any, reynolds: float, angle: float, alpha: float) -> po.Problem:
+def flow_around(part: Any, reynolds: float, angle: float, alpha: float) -> po.Problem:
     """Taylor-Hood elements, on a mesh that follows the surface."""
     fluid, skin, far = part.mesh, part.facets("airfoil"), part.facets("far field")
     velocities = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))

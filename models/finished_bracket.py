@@ -3,6 +3,8 @@
 The data are those of `stress_topology`. Its density is cut out, and the outline is then optimized.
 """
 
+from typing import Any
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,7 +14,9 @@ from pdeopt.models import stress_topology
 from pdeopt.models.common.checks import require_positive
 from pdeopt.models.stress_topology import ARM, FORCE, LOADED, POISSON, YOUNG
 
-COLLAR = 0.02  # The stress at the ends of a clamp is infinite, so this much of the arm has no limit.
+COLLAR = (
+    0.02  # The stress at the ends of a clamp is infinite, so this much of the arm has no limit.
+)
 ROUNDING = 1e-9
 
 
@@ -42,7 +46,7 @@ def problem(limit: float = 100.0, radius: float = 0.035, size: float = 0.015) ->
     )
 
 
-def stated(part, limit: float, degree: int = 2) -> po.Problem:
+def stated(part: Any, limit: float, degree: int = 2) -> po.Problem:
     """The problem on a part, with the stress limited at the corners of every cell."""
     domain, dx = part.mesh, part.dx()(degree=2 * degree - 2)
     V = fem.functionspace(domain, ("Lagrange", degree, (2,)))

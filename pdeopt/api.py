@@ -16,6 +16,7 @@ from pdeopt.fem.marked import make_part
 from pdeopt.fem.problem import Problem
 from pdeopt.io.export.write import write_mesh, write_stl
 from pdeopt.io.mesh.read import read_mesh
+from pdeopt.io.mesh.remeshing import refine
 from pdeopt.methods.auglag import AugLag
 from pdeopt.methods.homotopy import Homotopy
 from pdeopt.methods.ipopt import Ipopt
@@ -68,6 +69,7 @@ __all__ = [
     "make_part",
     "minimize",
     "read_mesh",
+    "refine",
     "taylor_test",
     "topology",
     "write_mesh",

@@ -84,7 +84,7 @@ def lug(size: float = 0.005, *, is_plain: bool = False, has_collar: bool = False
 
 
 def finished(part: Any, degree: int = 2) -> po.Scenarios:
-    """The same problem on a fitted part, with the stress limited at the corners of the web's cells."""
+    """The same problem on a part, with the stress limited at the corners of the web's cells."""
     domain, dx = part.mesh, part.dx()(degree=2 * degree - 2)
     V, corners = (fem.functionspace(domain, kind) for kind in (("P", degree, (3,)), ("DG", 1)))
     u, v = fem.Function(V, name="displacement"), ufl.TestFunction(V)
@@ -98,7 +98,9 @@ def finished(part: Any, degree: int = 2) -> po.Scenarios:
         control=d,
         shape=d,
         residual=ufl.inner(stress, ufl.grad(v)) * dx - ufl.dot(traction, v) * part.ds("hole"),
-        bcs=[fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, part.facets("clamp")), V)],
+        bcs=[
+            fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, part.facets("clamp")), V)
+        ],
         objective=po.Integral(1 / volume * dx, name="volume fraction"),
         constraints=[
             po.Pointwise(von_mises, corners, region=part.dx("web"), name="stress") <= ALLOWABLE

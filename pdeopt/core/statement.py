@@ -33,12 +33,14 @@ class Restatement(ABC):
         """The statement that stands for it now. Collective."""
 
     @abstractmethod
-    def on_stored_mesh(self, stored: Mapping[str, Any], source: str) -> AbstractContextManager[None]:
+    def on_stored_mesh(
+        self, stored: Mapping[str, Any], source: str
+    ) -> AbstractContextManager[None]:
         """State it on the mesh in the content of design.npz, unless the block fails. Collective."""
 
 
 class Restated[R: Restatement](Statement[Any]):
-    """A public class that states such a problem. It stands for the statement on its present mesh."""
+    """A public class that states such a problem. It stands for its present statement."""
 
     def __init__(self, restatement: R) -> None:
         self._restatement = restatement

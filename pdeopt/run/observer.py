@@ -1,6 +1,5 @@
 """All that surrounds the driver in one run: the table, the callback, the folder and faults."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
@@ -108,11 +107,9 @@ class Run:
 
     def start_from(self, folder: object) -> WarmStart:
         """Take the design of another run wherever this one's is free, and give the rest of it."""
-        if not isinstance(folder, str | os.PathLike):
-            raise ProblemError(f"`start_from` must be the path of a folder, not {folder!r}.")
         if isinstance(self._problem, OwnProblem):
             raise ProblemError("`start_from` needs a problem in UFL. Give your Model a `start`.")
-        stored = read_design(Path(folder), self._layout.comm)
+        stored = read_design(folder, self._layout.comm)
         return take_over(stored, self._problem, self._model, f"The run in {folder}")
 
     def announce(self, method: str, tol: Tolerance) -> None:

@@ -1,6 +1,6 @@
 """The user's problem on one mesh, with all that ties its control to that mesh's nodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from pdeopt.backend.fenicsx.meshes import geometry_nodes, input_node_numbers
 from pdeopt.backend.fenicsx.spaces import cell_nodes, owned_size
@@ -23,9 +24,9 @@ from pdeopt.io.mesh.data import Indices
 from pdeopt.io.mesh.whole import distributed
 from pdeopt.shape.boundary import Boundary, Roles
 from pdeopt.shape.chart import Atlas
-from pdeopt.shape.walls import Walls
 from pdeopt.shape.meshing import SizedMesh
 from pdeopt.shape.sqp import ShapeSqp
+from pdeopt.shape.walls import Walls
 
 type Stating = Callable[[Part], Any]
 
@@ -72,6 +73,7 @@ class Body:
     """A mesh, and the problem that has been stated on it. Its methods are collective.
 
     Attributes:
+        part: The mesh, shared out.
         problem: The user's.
         forms: The compiled forms within it.
         shape: Their change of variables.
@@ -80,14 +82,13 @@ class Body:
 
     def __init__(self, brief: Brief, sized: SizedMesh) -> None:
         self.brief, self.sized = brief, sized
-        boundary = on_root(brief.comm, lambda: Boundary(sized.mesh, brief.roles))
-        self.problem = brief.stated(distributed(sized.mesh, brief.comm))
+        self.part = distributed(sized.mesh, brief.comm)
+        self.problem = brief.stated(self.part)
         self.forms = forms = forms_of(self.problem)
         assert forms.system.shape is not None
         self.shape = forms.system.shape
         self.has_points = not all(forms.system.is_scalar)
-        layout, places = forms.controls.layout, _places(forms)
-        self.atlas = Atlas(sized, boundary, brief.walls, layout, places, has_points=self.has_points)
+        self.atlas = self._atlas()
 
     def method(self, model: Model) -> ShapeSqp:
         """That for a Model of the problem."""
@@ -104,12 +105,32 @@ class Body:
         """The mesh with its nodes where the problem's control now puts them."""
         return self.sized.moved_to(self.atlas.nodes(self.forms.controls.read()))
 
-    def take_parameters(self, other: "Body") -> None:
+    def settle(self) -> None:
+        """Move the part's own nodes there, so that the user's own forms see the design."""
+        self.sized, mesh = self.moved(), self.part.mesh
+        mesh.geometry.x[:, : mesh.geometry.dim] = self.sized.mesh.x[input_node_numbers(mesh)]
+        _displacement(self.forms).x.array[:] = 0.0
+        self.atlas = self._atlas()
+
+    @property
+    def parameters(self) -> list[fem.Constant]:
+        """The controls besides the displacement."""
+        return [each for each in self.forms.controls.given if isinstance(each, fem.Constant)]
+
+    def take_parameters(self, values: Sequence[ArrayLike]) -> None:
         """Those of the same problem on another mesh."""
-        pairs = zip(self.forms.controls.given, other.forms.controls.given, strict=True)
-        for ours, theirs in pairs:
-            if isinstance(ours, fem.Constant):
-                ours.value = theirs.value
+        if [each.ufl_shape for each in self.parameters] != [np.shape(each) for each in values]:
+            raise ProblemError(
+                "`statement` must give the same Constants as controls on every mesh."
+            )
+        for parameter, value in zip(self.parameters, values, strict=True):
+            parameter.value = value
+
+    def _atlas(self) -> Atlas:
+        brief, sized, layout = self.brief, self.sized, self.forms.controls.layout
+        boundary = on_root(brief.comm, lambda: Boundary(sized.mesh, brief.roles))
+        places = _places(self.forms)
+        return Atlas(sized, boundary, brief.walls, layout, places, has_points=self.has_points)
 
 
 def forms_of(problem: Statement[Any]) -> CompiledForms:
@@ -123,7 +144,11 @@ def _displacement(forms: CompiledForms) -> fem.Function:
     shape, controls = forms.system.shape, forms.controls.given
     fields = [each for each in controls if isinstance(each, fem.Function)]
     d = shape.displacement if shape else None
-    if not any(d is each for each in fields) or d.ufl_element().embedded_superdegree != 1:
+    if (
+        d is None
+        or not any(d is each for each in fields)
+        or d.ufl_element().embedded_superdegree != 1
+    ):
         raise ProblemError(
             "`statement` must give a problem with control=d and shape=d, for the Function "
             'd = fem.Function(fem.functionspace(part.mesh, ("Lagrange", 1, (dimension,)))).'

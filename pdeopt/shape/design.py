@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from dolfinx.mesh import Mesh
 
 from pdeopt.core.errors import ProblemError, on_root
@@ -12,14 +13,17 @@ from pdeopt.fem.labels import labels_of
 from pdeopt.fem.part import Group, Part
 from pdeopt.fem.solution import mesh_of
 from pdeopt.io.folder.designs import within as entries_within
+from pdeopt.io.mesh.geometry import near
 from pdeopt.io.mesh.whole import WholeMesh, whole
 from pdeopt.shape.body import Body, Brief, Stating, forms_of
 from pdeopt.shape.boundary import Roles
-from pdeopt.shape.walls import Walls
 from pdeopt.shape.meshing import SizedMesh
+from pdeopt.shape.walls import Walls
 from pdeopt.topology import fit
 
-MESH = "mesh."  # In design.npz, the names of the last mesh begin with this.
+MESH = "mesh."  # In design.npz and in a checkpoint, the names of the mesh's entries begin so.
+TASK = "task"
+_PROBES = 200  # The cells that are tested for lying within the design space.
 
 type Keys = Sequence[str | int]
 
@@ -30,6 +34,7 @@ class ShapeDesign(Restatement):
     Attributes:
         layout: The density problem whose solid is to be the first part, if there is one.
         body: The present mesh with its problem. None until a layout has been fitted.
+        task: What a checkpoint must share with it, besides the problem on the checkpoint's mesh.
         checks: Whether a run is to end with a check.
     """
 
@@ -50,9 +55,20 @@ class ShapeDesign(Restatement):
         mesh = first.mesh if isinstance(first, Part) else first
         self._first, comm = _everywhere(first), mesh.comm
         space = _everywhere(within) if within else self._first if self.layout else None
-        roles = Roles(_groups(self._first, fixed, "fixed"), _groups(self._first, sliding, "sliding"))
+        roles = Roles(
+            _groups(self._first, fixed, "fixed"), _groups(self._first, sliding, "sliding")
+        )
         _check(self._first, space, roles, is_fitted=self.layout is not None)
-        walls = space and on_root(comm, lambda: Walls.of(space))
+        walls = on_root(comm, lambda: Walls.of(space) if space else None)
+        if walls and not self.layout:
+            on_root(comm, lambda: _require_within(self._first, walls))
+        self.task = {
+            "the first mesh": _outline(self._first),
+            "`within`": space and _outline(space),
+            "`fixed`": [list(group) for group in roles.fixed],
+            "`sliding`": [list(group) for group in roles.sliding],
+            "`size`": size and float(size),
+        }
         self.brief = Brief(statement, roles, walls, comm, labels_of(mesh).file)
         self.body = None if self.layout else Body(self.brief, SizedMesh.of(self._first, size))
 
@@ -82,24 +98,51 @@ class ShapeDesign(Restatement):
         if theirs[0] != ours[0] or not theirs[1].items() <= ours[1].items():
             raise ProblemError(
                 f"{source} is of another part: a {theirs[0]}D one with the groups "
-                f"{list(theirs[1].values())}, where this is {ours[0]}D with {list(ours[1].values())}."
+                f"{[*theirs[1].values()]}, where this is {ours[0]}D with {[*ours[1].values()]}."
             )
         return sized
 
+    def described(self) -> dict[str, Any]:
+        """What design.npz is to hold of it, besides the control."""
+        assert self.body is not None
+        stored = self.body.sized.described() | {"moved": self.body.moved().mesh.x}
+        stored["parameters"] = [each.value.tolist() for each in self.body.parameters]
+        return {MESH + name: value for name, value in stored.items()}
+
+    def start_from(self, stored: Mapping[str, Any], source: str) -> None:
+        """Take the design in such a file as the part."""
+        body = Body(self.brief, self.stored_mesh(stored, source).moved_to(stored[MESH + "moved"]))
+        body.take_parameters(stored[MESH + "parameters"])
+        self.body = body
+
     @contextmanager
     def on_stored_mesh(self, stored: Mapping[str, Any], source: str) -> Iterator[None]:
-        """A refusal leaves it on the mesh that it had."""
-        before, self.body = self.body, Body(self.brief, self.stored_mesh(stored, source))
+        """The block is to put the design into the problem. A refusal leaves it as it was."""
+        body = Body(self.brief, self.stored_mesh(stored, source))
+        before, self.body = self.body, body
         try:
             yield
         except ProblemError:
-            self.body = before
+            self.body = before if self.body is body else self.body
             raise
+        self.body.settle()
 
 
 def _everywhere(part: Part | Mesh) -> WholeMesh:
     comm = (part.mesh if isinstance(part, Part) else part).comm
     return comm.bcast(whole(part))
+
+
+def _outline(mesh: WholeMesh) -> str:
+    """Few figures that tell one mesh from another, however its nodes are numbered."""
+    return f"{len(mesh.cells)} cells, {np.linalg.norm(mesh.x, axis=1).mean():.8g}"
+
+
+def _require_within(mesh: WholeMesh, walls: Walls) -> None:
+    cells = mesh.cells[:: 1 + len(mesh.cells) // _PROBES]
+    centres = mesh.x[cells].mean(axis=1)
+    if len(outside := centres[~walls.enclose(centres)]):
+        raise ProblemError(f"The part must start `within`, but lies outside {near(outside[:1])}.")
 
 
 def _groups(mesh: WholeMesh, keys: Keys, argument: str) -> list[Group]:

@@ -91,15 +91,15 @@ def _derivatives(point: Point, multipliers: Array, directions: Array) -> tuple[A
     layout, count = point.model.bounds.layout, directions.shape[1]
     sensitivity, second = point.sensitivity, point.lagrangian(multipliers).second_partials
     partials, columns = sensitivity.partials, np.ascontiguousarray(directions.T)
-    gradient, jacobian = columns @ partials.objective_x, np.empty((count, len(multipliers)))
-    by_x, responses, by_u = np.empty_like(columns), *np.empty((2, count, len(point.u)))
+    jacobian, by_x = np.empty((count, len(multipliers))), np.empty_like(columns)
+    responses, by_u = np.empty((2, count, len(point.u)))
     for n, dx in enumerate(columns):
         responses[n] = du = sensitivity.tangent(dx)
         jacobian[n] = partials.constraints_x @ dx + partials.constraints_u @ du
         by_x[n], by_u[n] = second(dx, du)
     point.model.counts.hessian_products += count
     hessian = layout.total(columns @ by_x.T + responses @ by_u.T)
-    gradient = layout.total(gradient + responses @ partials.objective_u)
+    gradient = layout.total(columns @ partials.objective_x + responses @ partials.objective_u)
     return gradient, np.ascontiguousarray(jacobian.T), (hessian + hessian.T) / 2
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 from dolfinx.mesh import Mesh
 
@@ -12,7 +13,6 @@ from pdeopt.core.statement import Restated, restatement
 from pdeopt.fem.part import Part
 from pdeopt.fem.problem import Problem
 from pdeopt.io.mesh.remeshing.mmg import program
-from pdeopt.io.mesh.whole import distributed
 from pdeopt.shape.body import Body, forms_of
 from pdeopt.shape.design import Keys, ShapeDesign
 
@@ -90,8 +90,8 @@ class FreeShape(Restated[ShapeDesign]):
 
     @property
     def part(self) -> Part:
-        """A new mesh of the present design, with its groups. Collective."""
-        return distributed(self._body.moved().mesh, self._body.brief.comm)
+        """The mesh of that problem, with its groups. A run leaves its nodes at the design."""
+        return self._body.part
 
     @property
     def _body(self) -> Body:
@@ -100,8 +100,9 @@ class FreeShape(Restated[ShapeDesign]):
         return body
 
 
-def _keys(given: object, argument: str) -> Keys:
-    keys = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+def _keys(given: Any, argument: str) -> Keys:
+    is_many = isinstance(given, Iterable) and not isinstance(given, str)
+    keys = list(given) if is_many else [given]
     if not all(isinstance(key, str | Integral) for key in keys):
         raise ProblemError(f"`{argument}` must list groups by name or number, not {given!r}.")
     return keys

@@ -46,7 +46,9 @@ def guards(
     parts = [_widths(boundary, x, sizes, nodes, directions)]
     is_outer = boundary.is_outer[boundary.is_free].repeat(boundary.dim)
     if walls is not None and is_outer.any():
-        parts.append(_inside_walls(boundary, x, sizes, walls, nodes[is_outer], directions[is_outer]))
+        parts.append(
+            _inside_walls(boundary, x, sizes, walls, nodes[is_outer], directions[is_outer])
+        )
         parts.append(_around_corners(boundary, x, sizes, walls))
     if turn is not None:
         parts.append(_notches(boundary, x, sizes, turn))

@@ -21,7 +21,7 @@ from pdeopt.run.check.carrying import carry_states
 from pdeopt.run.handover import described_estimates, fitted_estimates
 from pdeopt.run.observer import Run
 from pdeopt.shape.body import Body
-from pdeopt.shape.design import MESH, ShapeDesign
+from pdeopt.shape.design import MESH, TASK, ShapeDesign
 from pdeopt.shape.rounds import ROUND_TOL, Rounds
 from pdeopt.shape.sqp import State
 
@@ -85,7 +85,9 @@ class Course:
                 log.add(design, {"damping": state.damping, "quality": quality, "mesh": rounds.mesh})
             is_recorded = False
             self.model.keep(design.x, design.u)
-            stopped = run.observe(Observation(log.history[-1], design, partial(self._snapshot, state, log)))
+            stopped = run.observe(
+                Observation(log.history[-1], design, partial(self._snapshot, state, log))
+            )
             if is_final and design.residuals.meet(tol):
                 return Status.CONVERGED
             if stopped or len(log.history) > steps:
@@ -101,7 +103,8 @@ class Course:
         mesh = {METHOD + MESH + name: each for name, each in self.body.sized.described().items()}
         records = (log.totals, _TOTALS), (state, METHOD), (self._rounds, _ROUNDS)
         fields = {name: each for pair in records for name, each in snapshot_of(*pair).items()}
-        return {"design:x": state.point.x, "state:u": state.point.u} | fields | mesh
+        point = {"design:x": state.point.x, "state:u": state.point.u}
+        return point | fields | mesh | {METHOD + TASK: self._shape.task}
 
     @timed("remeshing")
     def _remeshed(self, state: State, run: Run, log: Log) -> State:
@@ -119,7 +122,7 @@ class Course:
         except ProblemError as error:
             raise Stalled(f"the part needs a new mesh. {error}".rstrip(".")) from None
         new = Body(brief, sized)
-        new.take_parameters(old)
+        new.take_parameters([each.value for each in old.parameters])
         source, target = compiled(old.problem), compiled(new.problem)
         with old.shape.applied():
             stored = described_estimates(source, self.model, WarmStart(state.multipliers))

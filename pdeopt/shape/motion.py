@@ -14,7 +14,7 @@ from scipy.sparse.linalg import matrix_power, splu
 
 from pdeopt.io.mesh.data import Indices, Points
 from pdeopt.io.mesh.remeshing.simplices import faces, measures, normals
-from pdeopt.linalg.layout import Array
+from pdeopt.linalg.layout import Array, Mask
 from pdeopt.shape.boundary import Boundary, Hinges, hat_gradients
 
 _SPACING = {2: 3, 3: 2}  # In edges. The mesh would misjudge a shorter wave.
@@ -61,7 +61,7 @@ def motions(boundary: Boundary, handles: Indices, x: Points) -> Motions:
     """Those of the mesh with its nodes at x."""
     dim, stiffness = boundary.dim, _stiffness(boundary, x)
     axes, is_pushed = _axes(boundary, handles, x)
-    is_loose = (np.vecdot(axes, boundary.leeway @ axes, axis=1) > 0.5) & ~is_pushed
+    is_loose = ((axes * (boundary.leeway @ axes)).sum(axis=1) > 0.5) & ~is_pushed
     frames = scipy.sparse.bsr_array((axes, np.arange(len(x)), np.arange(len(x) + 1))).tocsc()
     pushed, loose = frames[:, is_pushed.ravel()], frames[:, is_loose.ravel()]
     factors = splu(
@@ -77,7 +77,7 @@ def motions(boundary: Boundary, handles: Indices, x: Points) -> Motions:
     return Motions(moves, (energy + energy.T) / (2 * boundary.is_free.sum()))
 
 
-def _axes(boundary: Boundary, handles: Indices, x: Points) -> tuple[Array, Array]:
+def _axes(boundary: Boundary, handles: Indices, x: Points) -> tuple[Array, Mask]:
     """An orthonormal basis at each node, as columns, and those along which a handle is pushed.
 
     That is the normal. At a corner it is every direction that changes the shape.
@@ -95,7 +95,7 @@ def _axes(boundary: Boundary, handles: Indices, x: Points) -> tuple[Array, Array
 
     # The directions that a node may not take come first, with the eigenvalue −1.
     shares, axes = np.linalg.eigh(leeway @ spread @ leeway + leeway - np.eye(dim))
-    axes *= np.where(np.vecdot(axes, mean[:, :, None], axis=1) < 0, -1, 1)[:, None]
+    axes *= np.where(mean[:, None] @ axes < 0, -1, 1)
     is_pushed = np.zeros((len(x), dim), dtype=bool)
     is_pushed[handles] = shares[handles] > _DISTINCT
     is_pushed[~boundary.is_feature, :-1] = False

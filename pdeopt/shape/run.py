@@ -19,21 +19,20 @@ from pdeopt.core.records import Snapshot
 from pdeopt.core.statement import compiled
 from pdeopt.driver.convergence import Design
 from pdeopt.driver.ending import Tolerance
-from pdeopt.driver.result import Result, Status
+from pdeopt.driver.result import Result
 from pdeopt.driver.state import METHOD, Totals
 from pdeopt.io.files import LAYOUT, LAYOUT_TIMING
-from pdeopt.io.folder.checkpoints import previewed
+from pdeopt.io.folder.checkpoints import foreign, previewed
 from pdeopt.io.folder.designs import read_design, within
 from pdeopt.io.folder.run_folder import RunFolder, locked
 from pdeopt.io.folder.signals import deferred_signals
-from pdeopt.io.mesh.remeshing import refined
-from pdeopt.io.mesh.whole import distributed
+from pdeopt.io.mesh.remeshing import refine
 from pdeopt.run.check.checking import closing_check
 from pdeopt.run.observer import Run
 from pdeopt.run.series import USABLE, solve
 from pdeopt.run.settings import Settings
 from pdeopt.shape.body import Body
-from pdeopt.shape.design import MESH, ShapeDesign
+from pdeopt.shape.design import TASK, ShapeDesign
 from pdeopt.shape.loop import Course
 from pdeopt.shape.rounds import ROUND_TOL
 from pdeopt.shape.sqp import ShapeSqp
@@ -42,45 +41,39 @@ from pdeopt.shape.sqp import ShapeSqp
 def solve_shape(shape: ShapeDesign, method: str | Method[Any], settings: Settings) -> Result:
     """Do what `minimize` says, but for its warning. Collective."""
     if method not in ("auto", ShapeSqp.name):
+        name = getattr(method, "name", method)
         raise ProblemError(
-            f"A FreeShape has a method of its own, and cannot take {getattr(method, 'name', method)!r}. "
+            f"A FreeShape has a method of its own, and cannot take {name!r}. "
             "For another method, give `minimize` the Problem itself, or move it by a FreeForm."
         )
+    comm, totals = shape.brief.comm, Totals()
     with deferred_signals(settings.output is not None) as is_signalled:
-        totals = Totals()
-        if not (_resumes(shape, settings) or _starts_from(shape, settings) or shape.body):
+        if (stored := _checkpoint(shape, settings)) is not None:
+            with shape.on_stored_mesh(stored, f"The checkpoint in {settings.output}"):
+                return _optimized(shape, settings, totals, is_signalled)
+        if (folder := settings.start_from) is not None:
+            shape.start_from(read_design(folder, comm), f"The run in {folder}")
+        elif shape.body is None:
             began, layout = time.perf_counter(), _laid_out(shape, settings)
             if layout.status not in USABLE:
                 return replace(layout, message=f"The layout gives no part. {layout.message}")
             shape.fit()
-            totals = Totals(timings={LAYOUT_TIMING: shape.brief.comm.bcast(time.perf_counter() - began)})
+            totals = Totals(timings={LAYOUT_TIMING: comm.bcast(time.perf_counter() - began)})
         return _optimized(shape, settings, totals, is_signalled)
 
 
-def _resumes(shape: ShapeDesign, settings: Settings) -> bool:
-    """State the problem on the mesh of the checkpoint to go on from, if there is one."""
+def _checkpoint(shape: ShapeDesign, settings: Settings) -> dict[str, Any] | None:
+    """The method's entries of the one to go on from, if there is one."""
     if not (settings.resume and isinstance(settings.output, str | os.PathLike)):
-        return False
-    folder = Path(settings.output)
-    if stored := previewed(folder, shape.brief.comm, "method"):
-        sized = shape.stored_mesh(within(stored, METHOD), f"The checkpoint in {folder}")
-        shape.body = Body(shape.brief, sized)
-    return bool(stored)
-
-
-def _starts_from(shape: ShapeDesign, settings: Settings) -> bool:
-    """State it on the part that another run has left, if one is named."""
-    if (folder := settings.start_from) is None:
-        return False
-    if not isinstance(folder, str | os.PathLike):
-        raise ProblemError(f"`start_from` must be the path of a folder, not {folder!r}.")
-    stored = read_design(Path(folder), shape.brief.comm)
-    sized = shape.stored_mesh(stored, f"The run in {folder}")
-    shape.body = Body(shape.brief, sized.moved_to(stored[MESH + "moved"]))
-    for number, part in enumerate(shape.body.forms.design()):
-        if not hasattr(part, "function_space") and f"{number}.nodes" not in stored:
-            part[...] = stored.get(f"{number}.values", part)
-    return True
+        return None
+    if not (stored := previewed(Path(settings.output), shape.brief.comm, "method")):
+        return None
+    own = within(stored, METHOD)
+    if stored["method"] != ShapeSqp.name:
+        raise foreign(settings.output, f"the method is '{stored['method']}' there")
+    if others := [name for name, value in shape.task.items() if own[TASK][name] != value]:
+        raise foreign(settings.output, f"it differs in {others[0]}")
+    return own
 
 
 def _laid_out(shape: ShapeDesign, settings: Settings) -> Result:
@@ -111,15 +104,15 @@ def _optimized(
         # The ranks already fill the cores, and BLAS threads would only compete with them.
         with threadpool_limits(1 if shape.brief.comm.size > 1 else None), run.guarded():
             result, design = course.follow(run, tol, steps, earlier, totals)
-            stored = course.body.sized.described() | {"moved": course.body.moved().mesh.x}
-            result, _ = run.finish(result, design, {MESH + k: v for k, v in stored.items()})
+            result, _ = run.finish(result, design, shape.described())
         if shape.checks:
             result = run.checked(result, partial(_check, course.body, course.model, design))
+    course.body.settle()
     return result
 
 
 def _check(body: Body, model: Model, design: Design) -> Check | None:
     """By the problem's own `finer`, or else on cells of half the size."""
-    source, brief = compiled(body.problem), body.brief
-    finer = source.finer or (lambda: brief.stated(distributed(refined(body.sized.mesh), brief.comm)))
+    source = compiled(body.problem)
+    finer = source.finer or (lambda: body.brief.stated(refine(body.part)))
     return closing_check(source, finer, model, design, None)

@@ -21,7 +21,7 @@ from pdeopt.driver.convergence import Design
 from pdeopt.linalg.layout import Array, Mask
 from pdeopt.shape.chart import Atlas
 from pdeopt.shape.expansion import Expansion
-from pdeopt.shape.local_model import LocalModel
+from pdeopt.shape.step_model import StepModel
 
 # The r of an Integral: soft while the shape travels, and stiff once it has only to settle. The
 # entries of a field share it, as about one is active for each handle.
@@ -60,15 +60,15 @@ class ShapeSqp:
     atlas: Atlas
     is_scalar: Mask
 
-    def model(self, state: State, *, is_final: bool) -> LocalModel:
+    def model(self, state: State, *, is_final: bool) -> StepModel:
         """That at a design."""
         point, multipliers = state.point, state.multipliers
         chart = self.atlas.chart(point.x)
         expansion = Expansion.at(point, multipliers, chart, self.atlas.places, self.is_scalar)
         stiffness = (_STIFF if is_final else _SOFT) / np.where(self.is_scalar, 1, len(chart.energy))
-        return LocalModel(point, multipliers, stiffness, chart, expansion)
+        return StepModel(point, multipliers, stiffness, chart, expansion)
 
-    def design(self, state: State, model: LocalModel, goal: float) -> Design:
+    def design(self, state: State, model: StepModel, goal: float) -> Design:
         """With its residuals. Damping would flatter a decrement, so one below the goal has none."""
         step, values = model.step(state.damping)
         if model.residuals(step, values).decrement <= goal:
@@ -77,7 +77,7 @@ class ShapeSqp:
         multipliers, residuals = model.multipliers(values), model.residuals(step, values)
         return Design(point.x, point.u, multipliers, point.objective, residuals, None, units)
 
-    def step(self, state: State, model: LocalModel) -> bool:
+    def step(self, state: State, model: StepModel) -> bool:
         """Raise the damping until a step gains a share of what it promises. Says whether one has.
 
         Raises:
@@ -94,7 +94,13 @@ class ShapeSqp:
             except StateSolveError as error:
                 ratio, failure = -np.inf, error
             import os
-            if os.environ.get("DBG"): print(f"    mu {damping:.3g} strain {strain:.2f} ratio {ratio:.2f}", len(step), len(model.chart.cells))
+
+            if os.environ.get("DBG"):
+                print(
+                    f"    mu {damping:.3g} strain {strain:.2f} ratio {ratio:.2f}",
+                    len(step),
+                    len(model.chart.cells),
+                )
             if ratio >= _ACCEPTED:
                 state.point, state.multipliers = point, model.multipliers(values)
                 state.damping = max(damping / 4, _LEAST_DAMPING) if ratio > _GOOD else damping
@@ -106,7 +112,7 @@ class ShapeSqp:
 
 
 def _best_trial(
-    model: LocalModel, damping: float, step: Array, values: Array
+    model: StepModel, damping: float, step: Array, values: Array
 ) -> tuple[float, Point, Array]:
     """The share of its promise that a step keeps, after corrections that need no new Jacobian."""
     start, promise, trials = model.point, model.promised(step, values), []

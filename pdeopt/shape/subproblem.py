@@ -35,8 +35,8 @@ class Penalty:
 
     def of_rows(self, rows: Mask) -> "Penalty":
         """Some of the terms."""
-        arrays = self.lower, self.upper, self.estimates, self.stiffness
-        return Penalty(*(each[rows] for each in arrays), self.layout)
+        limits = self.lower[rows], self.upper[rows]
+        return Penalty(*limits, self.estimates[rows], self.stiffness[rows], self.layout)
 
     def __call__(self, values: Array) -> float:
         """Their sum. Collective."""

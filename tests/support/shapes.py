@@ -17,7 +17,7 @@ def displacement(part):
 
 
 def between(inner, outer, layers, *, closed, comm=MPI.COMM_WORLD):
-    """Triangles between two curves of as many points, which grow with the distance from the first."""
+    """Triangles between two curves of as many points. They grow with the radius."""
     ratios = (np.linalg.norm(outer, axis=1) / np.linalg.norm(inner, axis=1))[:, None]
     shares = (ratios ** np.linspace(0, 1, layers + 1)[:, None, None] - 1) / (ratios - 1)
     x, count = (inner + shares * (outer - inner)).reshape(-1, 2), len(inner)
@@ -42,7 +42,9 @@ def plate(edges=24, side=60.0, unit=1.0):
     """A quarter of a wide plate, with a round hole of radius `unit`."""
     angles = np.linspace(0, np.pi / 2, edges + 1)
     layers = round(np.log(side) / np.log(1 + 2.5 / edges))
-    domain = between(unit * on_circle(angles), unit * side * on_square(angles), layers, closed=False)
+    domain = between(
+        unit * on_circle(angles), unit * side * on_square(angles), layers, closed=False
+    )
 
     def at(axis, place):
         return lambda x: np.isclose(x[axis] / unit, place)
@@ -106,8 +108,10 @@ def channel(edges=48, side=6.0):
 
 def stokes_flow(part):
     """The least dissipation about an obstacle of unit area, whose centre stays in place."""
-    elements = [basix.ufl.element("Lagrange", "triangle", *a, **k) for a, k in
-                (((2,), {"shape": (2,)}), ((1,), {}))]
+    elements = [
+        basix.ufl.element("Lagrange", "triangle", *a, **k)
+        for a, k in (((2,), {"shape": (2,)}), ((1,), {}))
+    ]
     W, d = fem.functionspace(part.mesh, basix.ufl.mixed_element(elements)), displacement(part)
     flow, (V, _) = fem.Function(W, name="flow"), W.sub(0).collapse()
     (u, p), (v, q), dx = ufl.split(flow), ufl.TestFunctions(W), part.dx()(degree=2)

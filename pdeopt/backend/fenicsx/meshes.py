@@ -21,6 +21,11 @@ def mesh_of_domain(domain: ufl.Mesh) -> Mesh:
     return Mesh(domain.ufl_cargo(), domain)
 
 
+def is_domain_of(mesh: Mesh, domain: ufl.Mesh) -> bool:
+    """Whether a form's domain is this mesh, under whatever Python object."""
+    return domain.ufl_cargo() is mesh.ufl_domain().ufl_cargo()
+
+
 def owned_cells(mesh: Mesh) -> NDArray[np.int32]:
     """The numbers of the cells that this rank owns."""
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)

@@ -28,8 +28,16 @@ class ForeignCheckpointError(ProblemError):
     """The checkpoint is whole, but is that of another problem or method."""
 
 
+def foreign(folder: object, reason: str) -> ForeignCheckpointError:
+    """The refusal of that in a folder."""
+    return ForeignCheckpointError(
+        f"The checkpoint in {folder} is from another problem or method: {reason}. To begin at its "
+        "design, use start_from (--start-from) and another folder."
+    )
+
+
 def previewed(folder: Path, comm: MPI.Comm, prefix: str) -> dict[str, Any]:
-    """The entries of a folder's latest whole checkpoint whose names begin so, if any. Collective."""
+    """The entries whose names begin so in a folder's latest whole checkpoint. Collective."""
 
     def read() -> dict[str, Any]:
         for path in filter(Path.exists, (folder / name for name in CHECKPOINTS)):
@@ -44,7 +52,7 @@ class Checkpoints:
     """Those of one model and method. Rank 0 holds each whole. Its methods are collective."""
 
     def __init__(self, folder: Path, model: Model, method: Named) -> None:
-        self._files = [folder / name for name in CHECKPOINTS]
+        self._folder, self._files = folder, [folder / name for name in CHECKPOINTS]
         self._model, self._method, self._comm = model, method, model.bounds.layout.comm
         self._latest_is_sound = True
 
@@ -74,17 +82,19 @@ class Checkpoints:
             self._latest_is_sound = False
             warnings.warn(f"{damage[0]}. Resuming from the one before.", RuntimeWarning, 2)
         if stored["method"] != self._method.name:
-            raise self._refusal(f"the method is '{stored['method']}' there")
+            raise foreign(self._folder, f"the method is '{stored['method']}' there")
         for name, (size, digest) in self._layout().items():
             if (theirs := stored["layout"][name])[0] != size:
-                raise self._refusal(f"{name} has {theirs[0]:,} entries there, and {size:,} here")
+                raise foreign(
+                    self._folder, f"{name} has {theirs[0]:,} entries there, and {size:,} here"
+                )
             if theirs[1] != digest:
-                raise self._refusal(f"{name} lies on another mesh or in another space")
+                raise foreign(self._folder, f"{name} lies on another mesh or in another space")
         whole = from_stored(stored, self._method)
         snapshot = {name: self._mine(name, value) for name, value in whole.items()}
         for name, sums in self._fingerprint(snapshot).items():
             if not np.allclose(sums, stored["fingerprint"][name], _SAME, 0.0, equal_nan=True):
-                raise self._refusal(f"it differs in {name}")
+                raise foreign(self._folder, f"it differs in {name}")
         return snapshot
 
     def _read(self) -> tuple[dict[str, Any] | None, list[str]]:
@@ -95,12 +105,6 @@ class Checkpoints:
             except DamagedError as error:
                 damage.append(str(error))
         return None, damage
-
-    def _refusal(self, reason: str) -> ProblemError:
-        return ForeignCheckpointError(
-            f"The checkpoint in {self._files[0].parent} is from another problem or method: "
-            f"{reason}. To begin at its design, use start_from (--start-from) and another folder."
-        )
 
     @cached_property
     def _orders(self) -> dict[str, Order]:

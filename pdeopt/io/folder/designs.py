@@ -1,5 +1,6 @@
 """A design on disk with its mesh, from which a run on any other mesh can start."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -43,8 +44,11 @@ def described_design(parts: Sequence[Any]) -> dict[str, Any]:
     return stored
 
 
-def read_design(folder: Path, comm: MPI.Comm) -> dict[str, Any]:
+def read_design(given: object, comm: MPI.Comm) -> dict[str, Any]:
     """What a run has stored in its folder, whole on every rank. Collective."""
+    if not isinstance(given, str | os.PathLike):
+        raise ProblemError(f"`start_from` must be the path of a folder, not {given!r}.")
+    folder = Path(given)
 
     def read() -> dict[str, Any]:
         if not (folder / DESIGN).is_file():

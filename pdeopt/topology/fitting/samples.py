@@ -13,7 +13,12 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 from ufl.algorithms import extract_arguments, extract_coefficients
 
-from pdeopt.backend.fenicsx.meshes import cell_coordinates, coordinate_element, owned_cells
+from pdeopt.backend.fenicsx.meshes import (
+    cell_coordinates,
+    coordinate_element,
+    is_domain_of,
+    owned_cells,
+)
 from pdeopt.backend.fenicsx.symbolic import domains
 from pdeopt.core.errors import ProblemError
 from pdeopt.fem.functionals import Expression
@@ -98,7 +103,7 @@ def _check(solid: Expression, mesh: Mesh) -> None:
         raise ProblemError(f"The mesh must be in double precision, not {mesh.geometry.x.dtype}.")
     if extract_arguments(solid):
         raise ProblemError("`solid` must not hold a test or trial function.")
-    if [domain.ufl_cargo() for domain in domains(solid)] != [mesh.ufl_domain().ufl_cargo()]:
+    if [is_domain_of(mesh, domain) for domain in domains(solid)] != [True]:
         raise ProblemError("`solid` must be defined on the mesh of `part`, and on no other.")
     if any(each.ufl_element().is_quadrature for each in extract_coefficients(solid)):
         raise ProblemError("`solid` has values only at quadrature points. Project it to DG0.")

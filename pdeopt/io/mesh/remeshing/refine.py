@@ -5,15 +5,29 @@ from itertools import product
 
 import basix
 import numpy as np
+from dolfinx.mesh import Mesh
 
+from pdeopt.core.errors import ProblemError
+from pdeopt.fem.part import Part
 from pdeopt.fem.quality import cell_quality
 from pdeopt.io.mesh.data import Indices, Points, keys_of
-from pdeopt.io.mesh.whole import WholeMesh
+from pdeopt.io.mesh.whole import WholeMesh, distributed, whole
 
 # A child's corner (i, j) lies halfway between the corners i and j of its parent.
 _TIPS = [[(i, j) for j in range(4)] for i in range(4)]
 _DIAGONALS = [(0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2)]  # From the middle of ab to that of cd.
 _TRIANGLES = [*(tip[:3] for tip in _TIPS[:3]), [(1, 2), (0, 2), (0, 1)]]
+
+
+def refine(part: Part | Mesh) -> Part:
+    """The same body and groups with every edge halved, for a finer analysis. Collective.
+
+    The geometry stays as it is, so a polygon that stands for a curve becomes no rounder.
+    """
+    if not isinstance(part, Part | Mesh):
+        raise ProblemError(f"`part` must be a Part or a DOLFINx mesh, not a {type(part).__name__}.")
+    gathered, mesh = whole(part), part.mesh if isinstance(part, Part) else part
+    return distributed(gathered and refined(gathered), mesh.comm)
 
 
 def refined(mesh: WholeMesh, *, alike: bool = False) -> WholeMesh:

@@ -16,7 +16,7 @@ _GUARD = 3e3  # The r of each guard. It is linear, and so can be stiff enough to
 _ACROSS = 10.0  # The curvature that is added across an active limit, for each unit of multiplier.
 
 
-class LocalModel:
+class StepModel:
     """The function gᵀs + ½ sᵀH s + ½ Σ r dist²(c + A s + y / r, limits) of a step s. Collective.
 
     The constraints' rows are followed by those of the parameters' bounds, and on rank 0 by the
@@ -49,7 +49,7 @@ class LocalModel:
             joined(stiffness, _GUARD),
             Layout(limits.layout.comm, len(self._jacobian)),
         )
-        self._last_step = np.zeros(len(expansion.gradient))
+        self._last_step: Array = np.zeros(len(expansion.gradient))
         self._values = self._values_at(point, self._last_step)
         self._hessian = self._convex_hessian()
 
@@ -107,7 +107,7 @@ class LocalModel:
         entries, columns = np.nonzero(of_parameters)
         x, sizes = self.point.x[entries], of_parameters[entries, columns]
         rows = np.eye(len(self.expansion.gradient))[count + columns]
-        parts = [
+        parts: list[tuple[Array, Array]] = [
             ((x - bounds.upper[entries]) / sizes, rows),
             ((bounds.lower[entries] - x) / sizes, -rows),
         ]
