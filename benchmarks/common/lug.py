@@ -43,8 +43,8 @@ class Lug:
 def lug(size: float = 0.005, *, is_plain: bool = False, has_collar: bool = False) -> Lug:
     """With cells of this size in m, and for the plain loop with the paper's constraint.
 
-    With a collar, the mesh has two more groups: that layer at the clamp, and the "web" between it
-    and the ring.
+    With a collar, the mesh has groups for that layer at the clamp and for the "web" beyond it. The
+    ring then has none, so that a fitted part need not keep its outline.
     """
     part = _meshed(size, has_collar)
     domain, dx = part.mesh, ufl.dx(part.mesh, degree=2)
@@ -52,7 +52,9 @@ def lug(size: float = 0.005, *, is_plain: bool = False, has_collar: bool = False
     u, v = fem.Function(V, name="displacement"), ufl.TestFunction(V)
     density = fem.Function(cells, name="density")
     filtered = fem.Function(fem.functionspace(domain, ("P", 1)), name="filtered density")
-    ring = passive(density, solid=part.cells("ring"))
+    centres = cells.tabulate_dof_coordinates()[:, :2]
+    in_ring = np.flatnonzero(np.linalg.norm(centres - BOLT, axis=1) < RING)
+    ring = passive(density, solid=in_ring if has_collar else part.cells("ring"))
     density.x.array[:] = np.maximum(ring[0].x.array, 0.5)
     sharpness = fem.Constant(domain, 1.0) if is_plain else None
     solid = ring.impose(heaviside(filtered, sharpness))
@@ -143,13 +145,13 @@ def _write(path: Path, size: float, has_collar: bool) -> None:
     occ.cut(occ.fragment([(3, block)], [(3, each) for each in pieces])[0], [(3, hole)])
     occ.synchronize()
     model.addPhysicalGroup(3, within(3, 0, LENGTH), name="block")
-    model.addPhysicalGroup(3, within(3, BOLT[0] - RING, BOLT[0] + RING), name="ring")
     model.addPhysicalGroup(2, within(2, 0, 0), name="clamp")
     model.addPhysicalGroup(2, within(2, BOLT[0] - HOLE, BOLT[0] + HOLE), name="hole")
     if has_collar:
-        web = set(within(3, COLLAR, LENGTH)) - set(within(3, BOLT[0] - RING, BOLT[0] + RING))
         model.addPhysicalGroup(3, within(3, 0, COLLAR), name="collar")
-        model.addPhysicalGroup(3, list(web), name="web")
+        model.addPhysicalGroup(3, within(3, COLLAR, LENGTH), name="web")
+    else:
+        model.addPhysicalGroup(3, within(3, BOLT[0] - RING, BOLT[0] + RING), name="ring")
     gmsh.option.setNumber("Mesh.MeshSizeMin", size)
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
     model.mesh.generate(3)

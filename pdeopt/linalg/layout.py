@@ -1,11 +1,13 @@
 """Distributed vectors: each rank holds its own entries in a plain NumPy array."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 type Array = NDArray[np.floating[Any]]
@@ -133,6 +135,25 @@ class Gather:
         returned = self._exchange(sums[owned:extent], self._borrowed_counts, self._lent_counts)
         np.add.at(sums, self._lent, returned)
         return sums[:owned]
+
+    def of_columns(self, vectors: Array) -> Array:
+        """The chosen entries of a vector in each column. Collective."""
+        if self.communicates:
+            return np.column_stack([self(vector) for vector in vectors.T])
+        return self._selection @ vectors
+
+    def add_back_columns(self, values: Array) -> Array:
+        """The transposed map, likewise."""
+        if self.communicates:
+            return np.column_stack([self.add_back(column) for column in values.T])
+        return self._selection.T @ values
+
+    @cached_property
+    def _selection(self) -> scipy.sparse.csr_array:
+        """The map as a matrix, where no entry is another rank's."""
+        rows = np.flatnonzero(self.indices >= 0)
+        shape = len(self.indices), self.layout.owned
+        return scipy.sparse.csr_array((np.ones(len(rows)), (rows, self._positions[rows])), shape)
 
     def _masked(self, vector: Array) -> Array:
         if len(self._holes):

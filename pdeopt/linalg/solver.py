@@ -121,6 +121,13 @@ class SparseSolver:
             raise LinearSolveError(self.failure)
         return solution
 
+    @timed("linear solves")
+    def solve_columns(self, rhs: Array) -> Array:
+        """Solve for a load in each column. The solver must be direct."""
+        ksp = self._ready()
+        with self._afresh_after_failure():
+            return ksp.solve_columns(rhs)
+
     def approximate(self, rhs: Array, *, transposed: bool, tolerance: float | None = None) -> Array:
         """Solve, and give the last iterate even if PETSc stops early.
 

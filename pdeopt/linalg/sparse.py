@@ -126,6 +126,13 @@ class SparseMatrix:
             product += part
         return product
 
+    def times_columns(self, vectors: Array) -> Array:
+        """The products with a vector in each column, in one pass over the entries."""
+        products = np.zeros((self.rows.owned, vectors.shape[1]))
+        for term in self.terms:
+            products += term.rows.add_back_columns(term.block @ term.columns.of_columns(vectors))
+        return products
+
     def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
         """The sum of two matrices."""
         return SparseMatrix(self.rows, self.columns, self.terms + other.terms)

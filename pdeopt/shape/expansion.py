@@ -12,6 +12,7 @@ from pdeopt.core.verdict.scales import entry_units
 from pdeopt.io.mesh.data import Indices
 from pdeopt.linalg.layout import Array, Mask
 from pdeopt.shape.chart import Chart
+from pdeopt.shape.derivatives import derivatives_along
 
 _PARAMETER_WEIGHT = 0.1  # In the inner product, for a change by the parameter's own size.
 
@@ -56,7 +57,7 @@ class Expansion:
         parameters = np.concatenate(layout.comm.allgather(layout.indices[is_parameter]))
         of_parameters = 1.0 * (layout.indices[:, None] == parameters)
         directions = np.hstack([chart.moves[places] * (places >= 0)[:, None], of_parameters])
-        gradient, jacobian, hessian = _derivatives(point, multipliers, directions)
+        gradient, jacobian, hessian = derivatives_along(point, multipliers, directions)
 
         sizes = np.ones(len(gradient))
         sizes[count:] = [
@@ -84,23 +85,6 @@ class Expansion:
             hessian / variation,
             Units(np.zeros(layout.owned), variation, own, slopes),
         )
-
-
-def _derivatives(point: Point, multipliers: Array, directions: Array) -> tuple[Array, Array, Array]:
-    """With the state's responses Z to the directions E at hand, [E Z]ᵀW [E Z] needs no solve."""
-    layout, count = point.model.bounds.layout, directions.shape[1]
-    sensitivity, second = point.sensitivity, point.lagrangian(multipliers).second_partials
-    partials, columns = sensitivity.partials, np.ascontiguousarray(directions.T)
-    jacobian, by_x = np.empty((count, len(multipliers))), np.empty_like(columns)
-    responses, by_u = np.empty((2, count, len(point.u)))
-    for n, dx in enumerate(columns):
-        responses[n] = du = sensitivity.tangent(dx)
-        jacobian[n] = partials.constraints_x @ dx + partials.constraints_u @ du
-        by_x[n], by_u[n] = second(dx, du)
-    point.model.counts.hessian_products += count
-    hessian = layout.total(columns @ by_x.T + responses @ by_u.T)
-    gradient = layout.total(columns @ partials.objective_x + responses @ partials.objective_u)
-    return gradient, np.ascontiguousarray(jacobian.T), (hessian + hessian.T) / 2
 
 
 def _size(point: Point, entry: Array, column: Array) -> float:

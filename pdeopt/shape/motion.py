@@ -19,7 +19,7 @@ from pdeopt.shape.boundary import Boundary, Hinges, hat_gradients
 
 _SPACING = {2: 3, 3: 2}  # In edges. The mesh would misjudge a shorter wave.
 _MOST_HANDLES = 500  # Each costs a linear solve in every step.
-_SHELL = 30.0  # A change of slope between two facets counts as the strain of so many cells.
+_SHELL = 300.0  # A change of slope between two facets counts as the strain of so many cells.
 _DISTINCT = 0.04  # The least share of the normals at a corner that earns a direction of its own.
 
 
@@ -41,15 +41,16 @@ def handles_of(boundary: Boundary) -> Indices:
     graph = scipy.sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
     graph = graph + graph.T + scipy.sparse.eye_array(count, format="csr")
     order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)[::-1]
-    order = order[np.argsort(~boundary.is_feature[order], kind="stable")]
+    # A curve needs a handle beside each of its ends too, or its curvature there could not change.
+    is_end = (graph @ boundary.is_feature > 0) & (boundary.dim == 2)
+    order = order[np.argsort(~(boundary.is_feature | is_end)[order], kind="stable")]
     order = order[boundary.is_moving[order]]
-    is_corner = boundary.is_feature & (boundary.dim == 2)
 
     covers = matrix_power(graph, _SPACING[boundary.dim] - 1)
     while True:
         handles, is_covered = [], np.zeros(count, dtype=bool)
         for node in order:
-            if is_corner[node] or not is_covered[node]:
+            if is_end[node] or not is_covered[node]:
                 handles.append(node)
                 is_covered[covers.indices[covers.indptr[node] : covers.indptr[node + 1]]] = True
         if len(handles) <= _MOST_HANDLES or (wider := (covers @ graph).sign()).nnz == covers.nnz:

@@ -12,7 +12,8 @@ from pdeopt.shape.expansion import Expansion
 from pdeopt.shape.guards import SLACK
 from pdeopt.shape.subproblem import Penalty, minimiser
 
-_GUARD = 3e3  # The r of each guard. It is linear, and so can be stiff enough to need no estimate.
+# The r of each guard and each bound. They are linear, and so can be too stiff to need an estimate.
+_GUARD, _BOUND = 3e3, 1e9
 _ACROSS = 10.0  # The curvature that is added across an active limit, for each unit of multiplier.
 
 
@@ -36,17 +37,17 @@ class StepModel:
         self.point, self.chart, self.expansion = point, chart, expansion
         limits, units = point.model.limits, expansion.units
         self._count, self._per_multiplier = len(multipliers), units.constraints / units.variation
-        self._guards, guard_jacobian = self._guard_rows()
+        self._guards, guard_jacobian, of_guards = self._guard_rows()
         self._jacobian = np.vstack([expansion.jacobian, guard_jacobian])
 
-        def joined(own: Array, of_guards: float) -> Array:
-            return np.append(own, np.full(len(self._guards), of_guards))
+        def joined(own: Array, others: Array | float) -> Array:
+            return np.append(own, np.full(len(self._guards), others))
 
         self._penalty = Penalty(
             joined(limits.lower / units.constraints, -np.inf),
             joined(limits.upper / units.constraints, 0.0),
             joined(multipliers * self._per_multiplier, 0.0),
-            joined(stiffness, _GUARD),
+            joined(stiffness, of_guards),
             Layout(limits.layout.comm, len(self._jacobian)),
         )
         self._last_step: Array = np.zeros(len(expansion.gradient))
@@ -101,7 +102,8 @@ class StepModel:
         own = point.constraints / self.expansion.units.constraints
         return np.append(own, self._guards + self._jacobian[self._count :] @ step)
 
-    def _guard_rows(self) -> tuple[Array, Array]:
+    def _guard_rows(self) -> tuple[Array, ...]:
+        """Their values, their Jacobian and their stiffness."""
         bounds, chart, count = self.point.model.bounds, self.chart, len(self.chart.energy)
         of_parameters = self.expansion.directions[:, count:]
         entries, columns = np.nonzero(of_parameters)
@@ -115,7 +117,8 @@ class StepModel:
             padding = [(0, 0), (0, of_parameters.shape[1])]
             parts.append((chart.guards, np.pad(chart.guard_jacobian, padding)))
         values, jacobian = map(np.concatenate, zip(*parts, strict=True))
-        return values[np.isfinite(values)], jacobian[np.isfinite(values)]
+        stiffness = np.where(np.arange(len(values)) < 2 * len(entries), _BOUND, _GUARD)
+        return tuple(each[np.isfinite(values)] for each in (values, jacobian, stiffness))
 
     def _convex_hessian(self) -> Array:
         """With its eigenvalues made positive, once those across the active limits are raised.

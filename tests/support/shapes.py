@@ -139,5 +139,50 @@ def stokes_flow(part):
 
 def nodes_of(part, name):
     """The coordinates of a group's nodes, on every rank."""
-    gathered = part.mesh.comm.bcast(whole(part))
-    return gathered.x[np.unique(gathered.members[part.groups[name]])]
+    body = gathered(part)
+    return body.x[np.unique(body.members[part.groups[name]])]
+
+
+def square(n=8, side=1.0):
+    domain = mesh.create_rectangle(
+        MPI.COMM_WORLD, [(0, 0), (side, side)], (n, n), diagonal=mesh.DiagonalType.crossed
+    )
+    sides = {"left": (0, 0), "bottom": (1, 0), "right": (0, side), "top": (1, side)}
+    return po.make_part(
+        domain,
+        facets={
+            name: lambda x, axis=axis, place=place: np.isclose(x[axis] / side, place / side)
+            for name, (axis, place) in sides.items()
+        },
+    )
+
+
+def torsion(part, area=1.0, held=("left", "bottom", "right", "top"), limits=None):
+    """The stiffest bar of some area is round, and its objective is −area² / 8π."""
+    V, d = fem.functionspace(part.mesh, ("Lagrange", 2)), displacement(part)
+    u, v = fem.Function(V, name="stress function"), ufl.TestFunction(V)
+    dim, dx = part.mesh.topology.dim, part.dx()(degree=2)
+    edge = np.concatenate([part.facets(name) for name in held])
+    size = po.Integral(1 * dx, name="area")
+    return po.Problem(
+        state=u,
+        control=d,
+        shape=d,
+        residual=(ufl.dot(ufl.grad(u), ufl.grad(v)) - v) * dx,
+        bcs=[fem.dirichletbc(0.0, fem.locate_dofs_topological(V, dim - 1, edge), V)],
+        objective=-u * dx,
+        constraints=[size == area] if limits is None else limits(size),
+    )
+
+
+def quarter_bar(n=6, side=1.0, **options):
+    """A quarter of a square bar, which is to become one of a round bar with four times its area."""
+    return po.FreeShape(
+        lambda part: torsion(part, side**2, held=("right", "top")),
+        square(n, side),
+        **{"sliding": ["left", "bottom"], "check": False} | options,
+    )
+
+
+def gathered(part):
+    return part.mesh.comm.bcast(whole(part))

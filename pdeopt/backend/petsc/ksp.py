@@ -163,6 +163,21 @@ class Ksp:
             ksp.getPC().setFailedReason(0)  # Or a NaN in this load would spoil the next solve.
             return solution, reason_name(PETSc.KSP.ConvergedReason, reason)
 
+    def solve_columns(self, rhs: _Array) -> _Array:
+        """Pass many loads through the factors at once, which reads those only once."""
+        with calling_petsc(self._ksp):
+            sizes = self._rhs.getSizes(), (PETSc.DECIDE, rhs.shape[1])
+            loads = PETSc.Mat().createDense(sizes, comm=self._rhs.comm)
+            loads.setUp()
+            loads.getDenseArray()[self._positions] = rhs
+            loads.assemble()
+            solutions = loads.duplicate()
+            self._ksp.getPC().getFactorMatrix().matSolve(loads, solutions)
+            columns = solutions.getDenseArray()[self._positions].copy()
+            loads.destroy()
+            solutions.destroy()
+            return columns
+
     def _fill(self, values: _Array) -> None:
         with calling_petsc():
             if self._upper:
