@@ -46,10 +46,8 @@ class Restated[R: Restatement](Statement[Any]):
         self._restatement = restatement
 
     def __copy__(self) -> Self:
-        """A copy has the same design, and a run on either leaves the other its mesh."""
-        other = object.__new__(type(self))
-        other._restatement = copy(self._restatement)
-        return other
+        """Two copies would move one mesh."""
+        raise TypeError(f"A {type(self).__name__} cannot be copied. Make another from its part.")
 
 
 def restatement[R: Restatement](problem: Restated[R]) -> R:

@@ -22,6 +22,7 @@ from pdeopt.fem.part import Part
 from pdeopt.fem.problem import Problem
 from pdeopt.io.mesh.data import Indices
 from pdeopt.io.mesh.whole import distributed
+from pdeopt.linalg.layout import Array
 from pdeopt.shape.boundary import Boundary, Roles
 from pdeopt.shape.chart import Atlas
 from pdeopt.shape.meshing import SizedMesh
@@ -100,6 +101,10 @@ class Body:
             )
         is_scalar = np.array(self.forms.system.is_scalar, dtype=bool)[model.limits.groups]
         return ShapeSqp(self.atlas, is_scalar)
+
+    def is_worn(self, control: Array) -> bool:
+        """Whether a control moves the nodes so far that the mesh no longer serves."""
+        return self.sized.is_worn(self.atlas.boundary, self.atlas.nodes(control))
 
     def moved(self) -> SizedMesh:
         """The mesh with its nodes where the problem's control now puts them."""

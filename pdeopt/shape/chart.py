@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeopt.core.errors import on_root
+from pdeopt.fem.quality import cell_quality
 from pdeopt.io.mesh.data import Indices, Points
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.stopwatch import timed
@@ -36,6 +37,11 @@ class Chart:
     guard_jacobian: Array
     x: Points
     cells: Indices
+
+    @property
+    def quality(self) -> float:
+        """That of the worst cell."""
+        return float(cell_quality(self.x[self.cells]).min())
 
     def strain(self, step: Array) -> float:
         """The largest of any cell, as a share of what one step may cause."""

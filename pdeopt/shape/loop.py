@@ -1,5 +1,6 @@
 """The steps of a shape run, in one history on however many meshes."""
 
+import gc
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +16,6 @@ from pdeopt.driver.loop import Observation
 from pdeopt.driver.restarts import WarmStart
 from pdeopt.driver.result import Result, Status
 from pdeopt.driver.state import METHOD, Totals
-from pdeopt.fem.quality import cell_quality
 from pdeopt.linalg.stopwatch import timed
 from pdeopt.run.check.carrying import carry_states
 from pdeopt.run.handover import described_estimates, fitted_estimates
@@ -77,26 +77,25 @@ class Course:
     def _iterate(self, state: State, run: Run, log: Log, tol: float, steps: int) -> Status:
         rounds, is_recorded = self._rounds, bool(log.history)
         while True:
-            body, is_final = self.body, rounds.is_final
-            model = self.method.model(state, is_final=is_final)
-            self._design = design = self.method.design(state, model, tol if is_final else ROUND_TOL)
+            model = self.method.model(state, is_final=rounds.is_final)
+            goal = tol if rounds.is_final else ROUND_TOL
+            self._design = design = self.method.design(state, model, goal)
             if not is_recorded:  # A resumed run's first iterate has its record.
-                quality = float(cell_quality(model.chart.x[model.chart.cells]).min())
+                quality = model.chart.quality
                 log.add(design, {"damping": state.damping, "quality": quality, "mesh": rounds.mesh})
             is_recorded = False
             self.model.keep(design.x, design.u)
-            stopped = run.observe(
-                Observation(log.history[-1], design, partial(self._snapshot, state, log))
-            )
-            if is_final and design.residuals.meet(tol):
+            snapshot = partial(self._snapshot, state, log)
+            stopped = run.observe(Observation(log.history[-1], design, snapshot))
+            if rounds.is_final and design.residuals.meet(tol):
                 return Status.CONVERGED
             if stopped or len(log.history) > steps:
                 return stopped or Status.ITERATION_LIMIT
 
-            unit = model.expansion.units.objective(design.objective)
             is_idle = not self.method.step(state, model) or rounds.is_idle(log.history)
-            is_over = rounds.end_with(design, unit, is_idle=is_idle)
-            if is_over or body.sized.is_worn(body.atlas.boundary, body.atlas.nodes(state.point.x)):
+            unit = model.expansion.units.objective(design.objective)
+            del model  # Its dense matrices are most of the memory.
+            if rounds.end_with(design, unit, is_idle=is_idle) or self.body.is_worn(state.point.x):
                 state = self._remeshed(state, run, log)
 
     def _snapshot(self, state: State, log: Log) -> Snapshot:
@@ -121,6 +120,7 @@ class Course:
             sized = on_root(brief.comm, lambda: renew(is_final=is_final))
         except ProblemError as error:
             raise Stalled(f"the part needs a new mesh. {error}".rstrip(".")) from None
+        gc.collect()  # Reference cycles in UFL would keep earlier meshes, and their communicators.
         new = Body(brief, sized)
         new.take_parameters([each.value for each in old.parameters])
         source, target = compiled(old.problem), compiled(new.problem)

@@ -93,14 +93,6 @@ class ShapeSqp:
                 (ratio, point, values), failure = _best_trial(model, damping, step, values), None
             except StateSolveError as error:
                 ratio, failure = -np.inf, error
-            import os
-
-            if os.environ.get("DBG"):
-                print(
-                    f"    mu {damping:.3g} strain {strain:.2f} ratio {ratio:.2f}",
-                    len(step),
-                    len(model.chart.cells),
-                )
             if ratio >= _ACCEPTED:
                 state.point, state.multipliers = point, model.multipliers(values)
                 state.damping = max(damping / 4, _LEAST_DAMPING) if ratio > _GOOD else damping

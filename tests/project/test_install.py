@@ -22,7 +22,7 @@ def environment(requirement, folder):
 
 @pytest.fixture(scope="module")
 def from_wheel(wheel, tmp_path_factory):
-    yield from environment(f"{wheel}[fenicsx]", tmp_path_factory.mktemp("wheel"))
+    yield from environment(f"{wheel}[fenicsx,mmg]", tmp_path_factory.mktemp("wheel"))
 
 
 @pytest.fixture
@@ -73,5 +73,9 @@ def test_every_model_converges_from_the_wheel(model, from_wheel, tmp_path):
         objectives.append(result["objective"])
     # A layout ends at a looser tolerance, and rounding decides where within it.
     accuracy = max(1e-4, result["tol"])
+    if (
+        "layout" in result["timings"]
+    ):  # A part is as far apart as the layouts that it was fitted to.
+        accuracy = json.loads((folder / "layout/result.json").read_text())["tol"]
     # Some optima are near 1e-8, so the absolute tolerance only covers those that are zero.
     assert objectives[1] == pytest.approx(objectives[0], rel=accuracy, abs=1e-14)

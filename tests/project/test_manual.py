@@ -99,7 +99,7 @@ def test_the_tutorial(tmp_path):
     "script",
     [
         pytest.param(script, id=f"{page}-{number}")
-        for page in ("own-solvers", "scenarios", "coupling", "shape", "verdicts")
+        for page in ("own-solvers", "scenarios", "coupling", "shape", "free-shape", "verdicts")
         for number, script in enumerate(examples(f"docs/{page}.md"))
     ],
 )
@@ -190,7 +190,9 @@ def test_the_reference_has_every_public_name_and_no_other():
     assert {name for name in api_entries() if "." not in name} == set(po.__all__)
 
 
-@pytest.mark.parametrize("owner", ["Result", "ReducedFunctional", "Scenarios", "topology"])
+@pytest.mark.parametrize(
+    "owner", ["Result", "ReducedFunctional", "Scenarios", "FreeShape", "topology"]
+)
 def test_the_reference_has_every_member(owner):
     listed = {name.partition(".")[2] for name in api_entries() if name.startswith(f"{owner}.")}
     assert listed == members(getattr(po, owner))

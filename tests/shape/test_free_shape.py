@@ -1,6 +1,7 @@
 """A shape run's folder, its endings, and what it refuses."""
 
 import json
+import shutil
 import subprocess
 import sys
 from functools import partial
@@ -17,6 +18,7 @@ from shapes import displacement, gathered, plate, quarter_bar, square, torsion
 from surfaces import closed_surface
 
 import pdeopt as po
+from pdeopt.core.errors import on_root
 
 QUIET = {"verbose": False}
 
@@ -82,6 +84,19 @@ def test_a_run_resumes_on_whichever_mesh_it_was(finished, shared_tmp_path, witho
     resumed = po.minimize(quarter_bar(), **options, **QUIET)
     np.testing.assert_allclose(figures(resumed), figures(whole), rtol=1e-6, atol=1e-9)
     assert resumed.counts["linear_solves"] > whole.counts["linear_solves"]
+
+
+@pytest.mark.parallel
+def test_a_stored_checkpoint_still_resumes(shared_tmp_path, without_pictures):
+    """It is that of `quarter_bar()` on its second mesh, in format version 1."""
+    sample = ROOT / "tests/samples/free-shape/checkpoint.npz"
+    on_root(MPI.COMM_WORLD, lambda: shutil.copy(sample, shared_tmp_path))
+    steps = []
+    result = po.minimize(
+        quarter_bar(), output=shared_tmp_path, resume=True, callback=steps.append, **QUIET
+    )
+    assert steps[0].details["mesh"] == 2
+    assert result.objective == pytest.approx(-1 / (2 * np.pi), rel=1e-4)
 
 
 @pytest.mark.slow

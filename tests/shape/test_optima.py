@@ -141,7 +141,7 @@ def test_a_square_in_stokes_flow_becomes_the_lens():
     for sign in (1, -1):
         tip = rim[(sign * rim[:, 0]).argmax()]
         arms = abs(rim - tip)
-        run, rise = arms[(0.01 < arms[:, 0]) & (arms[:, 0] < 0.06)].T
+        run, rise = arms[(arms[:, 0] > 0.01) & (arms[:, 0] < 0.06)].T
         _, slope = np.polyfit(run, rise / run, 1)
         assert np.degrees(2 * np.arctan(slope)) == pytest.approx(102.6, abs=4)
 
