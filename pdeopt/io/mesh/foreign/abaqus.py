@@ -203,6 +203,8 @@ class _Model:
 
     def _add_set(self, scope: _Scope, card: _Card) -> None:
         noun, instance = card.keyword, card.options.get("INSTANCE")
+        if card.options[noun] == "gmsh:bounding_entities":  # meshio's list of shapes, not elements
+            return
         source = self._scopes[instance.upper()] if instance else scope
         if "GENERATE" in card.options:
             known = source.labels[noun]

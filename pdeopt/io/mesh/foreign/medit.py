@@ -8,7 +8,7 @@ import numpy as np
 from pdeopt.io.mesh import text as mesh_text
 from pdeopt.io.mesh.data import KINDS, Contents, Indices, Kind, Points, positions, unsupported
 from pdeopt.io.mesh.foreign.deck import damaged, lines_of, parsing
-from pdeopt.io.mesh.foreign.sets import Sets
+from pdeopt.io.mesh.foreign.sets import GMSH_HEXAHEDRON, Sets
 from pdeopt.io.mesh.foreign.through_meshio import decoded
 
 _KEYWORDS = {
@@ -22,6 +22,8 @@ _KEYWORDS = {
     }.items()
     for keyword, size in sizes.items()
 }
+# Gmsh writes these numbers of nodes under the keyword of the first order.
+_CURVED = {KINDS["quadrilateral", 4]: (8, 9), KINDS["hexahedron", 8]: (20, 27)}
 _OTHER_ELEMENTS = re.compile(r"prisms.*|pyramids.*|pentahedra|poly.*|[a-z]+[pq]\d")
 
 
@@ -42,9 +44,7 @@ def read_text(path: Path) -> Contents:
             elif keyword == "vertices":
                 vertices = _table(body, dim + 1)
             elif kind := _KEYWORDS.get(keyword):
-                if not mesh_text.are_whole(table := _table(body, kind.size + 1)):
-                    raise ValueError("it holds numbers that are not integers")
-                blocks.append((kind, table[:, :-1].astype(np.int64), table[:, -1].astype(np.int64)))
+                blocks.append(_elements(kind, body))
             elif _OTHER_ELEMENTS.fullmatch(keyword) and body.split() != ["0"]:
                 raise unsupported(keyword)
     if not mesh_text.are_whole(vertices[:, -1]):
@@ -65,11 +65,25 @@ def read_binary(path: Path) -> Contents:
     return _contents(sets, mesh.points.astype(np.float64), mesh.point_data["medit:ref"], blocks)
 
 
-def _table(body: str, width: int) -> Points:
+def _elements(kind: Kind, body: str) -> tuple[Kind, Indices, Indices]:
+    """A section's true kind, its nodes in VTK's order, and its references."""
+    table = _table(body, *(size + 1 for size in (kind.size, *_CURVED.get(kind, ()))))
+    if not mesh_text.are_whole(table):
+        raise ValueError("it holds numbers that are not integers")
+    nodes, references = table[:, :-1].astype(np.int64), table[:, -1].astype(np.int64)
+    kind = KINDS[kind.shape, nodes.shape[1]]
+    if kind.shape == "hexahedron":
+        nodes = nodes[:, GMSH_HEXAHEDRON[: kind.size]]
+    return kind, nodes, references
+
+
+def _table(body: str, *widths: int) -> Points:
+    """The rows after their count, of the first width that fits it."""
     numbers = mesh_text.numbers(body.encode())
-    if len(numbers) != 1 + numbers[0] * width:
-        raise ValueError(f"it claims {numbers[0]:g} rows of {width} in {len(numbers) - 1} numbers")
-    return numbers[1:].reshape(-1, width)
+    for width in widths:
+        if len(numbers) == 1 + numbers[0] * width:
+            return numbers[1:].reshape(-1, width)
+    raise ValueError(f"it claims {numbers[0]:g} rows of {widths[0]} in {len(numbers) - 1} numbers")
 
 
 def _contents(

@@ -10,7 +10,7 @@ import numpy as np
 from pdeopt.io.mesh.data import KINDS, Contents, Indices, Kind, Points, positions, unsupported
 from pdeopt.io.mesh.foreign.deck import damaged, lines_of, parsing
 from pdeopt.io.mesh.foreign.nastran_cards import Card, cards_of, in_basic, listed, real
-from pdeopt.io.mesh.foreign.sets import Sets, entities_of
+from pdeopt.io.mesh.foreign.sets import GMSH_HEXAHEDRON, Sets, entities_of
 
 type _Elements = dict[int, tuple[Kind, list[int]]]
 
@@ -26,12 +26,13 @@ _ELEMENTS = {
             9: "CQUAD CQUAD9",
         },
         "tetrahedron": {10: "CTETRA"},
-        "hexahedron": {20: "CHEXA"},
+        "hexahedron": {27: "CHEXA"},
     }.items()
     for size, names in sizes.items()
     for name in names.split()
 }
-_HEXAHEDRON = [*range(12), *range(16, 20), *range(12, 16)]  # in VTK's order
+# Only Gmsh writes a CHEXA with 27 nodes.
+_TO_VTK = {20: [*range(12), *range(16, 20), *range(12, 16)], 27: GMSH_HEXAHEDRON}
 # Other elements, and other cards that make sets or mark places.
 _LEFT_OUT = re.compile(r"C(?!ORD).*|RB(E|AR).*|RROD|SET[12]?|BSURFS?|BCBODY|PLOAD[12]?|SPCD")
 # Nastran has no names. HyperMesh, ANSA, Femap and Patran put those of properties into comments.
@@ -104,7 +105,7 @@ def _add_elements(sets: Sets, cards: dict[str, list[Card]], names: dict[int, str
         kind = KINDS.get((shape, len(nodes)))
         if not kind or kind.degree > 2 or kind.size > most:
             raise unsupported(f"a {card[0]} with {len(nodes)} nodes, the element {number}")
-        nodes = [nodes[i] for i in _HEXAHEDRON] if kind.size == 20 else nodes
+        nodes = [nodes[i] for i in _TO_VTK[kind.size]] if kind.size in _TO_VTK else nodes
         elements[number] = kind, nodes
         blocks[kind, tag].append(nodes)
     sets.numbers = {name: number for number, name in names.items()}

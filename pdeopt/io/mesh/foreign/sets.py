@@ -24,6 +24,11 @@ from pdeopt.io.mesh.sides import entity_kind
 type Key = str | int
 """A set's name, or its number if it has no name."""
 
+GMSH_HEXAHEDRON = [
+    *range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26
+]  # fmt: skip
+"""Its nodes in VTK's order. Gmsh keeps its own order where a format has no such element."""
+
 
 class Sets:
     """Elements, as rows of node labels in VTK's order, and the sets that they are in.

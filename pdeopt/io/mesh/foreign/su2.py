@@ -19,6 +19,14 @@ _CODES = {
     9: KINDS["quadrilateral", 4],
     10: KINDS["tetrahedron", 4],
     12: KINDS["hexahedron", 8],
+    # The codes are VTK's, and Gmsh writes those of second order too.
+    21: KINDS["interval", 3],
+    22: KINDS["triangle", 6],
+    23: KINDS["quadrilateral", 8],
+    24: KINDS["tetrahedron", 10],
+    25: KINDS["hexahedron", 20],
+    28: KINDS["quadrilateral", 9],
+    29: KINDS["hexahedron", 27],
 }
 
 

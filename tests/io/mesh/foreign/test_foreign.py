@@ -61,6 +61,7 @@ def middles(mesh):
 CELLS = {
     "triangle6": {"dim": 2, "order": 2},
     "quad8": {"dim": 2, "order": 2, "boxes": True, "SecondOrderIncomplete": 1},
+    "quad9": {"dim": 2, "order": 2, "boxes": True},
     "tetra": {"dim": 3},
     "tetra10": {"dim": 3, "order": 2},
     "hexahedron20": {"dim": 3, "order": 2, "boxes": True, "SecondOrderIncomplete": 1},
@@ -71,12 +72,13 @@ CELLS = {
 @pytest.mark.parametrize(
     ("cell", "suffixes"),
     [
-        ("triangle6", "inp med bdf mesh"),
-        ("quad8", "inp med bdf"),
+        ("triangle6", "inp med bdf mesh su2"),
+        ("quad8", "inp med bdf mesh su2"),
+        ("quad9", "mesh su2"),
         ("tetra", "inp su2 mesh"),
-        ("tetra10", "inp med bdf mesh"),
-        ("hexahedron20", "inp med bdf"),
-        ("hexahedron27", "inp med"),
+        ("tetra10", "inp med bdf mesh su2"),
+        ("hexahedron20", "inp med bdf mesh su2"),
+        ("hexahedron27", "inp med bdf mesh su2"),
     ],
 )
 def test_gmsh_writes_the_same_curved_mesh_in_each(shared_tmp_path, cell, suffixes):
@@ -118,6 +120,20 @@ def test_what_meshio_writes(shared_tmp_path, cell, suffix, label):
     on_root(convert)
     assert middles(arrays(path)) == pytest.approx(middles(arrays(source)), abs=1e-6)
     assert list(groups(path).values()) == [v for (_, dim), v in groups(source).items() if dim]
+
+
+def test_meshio_converts_msh_to_abaqus_with_its_names(shared_tmp_path):
+    source, path = save(shared_tmp_path / "a.msh"), shared_tmp_path / "a.inp"
+
+    def convert():
+        mesh = meshio.gmsh.read(source)
+        kept = [n for n, block in enumerate(mesh.cells) if block.dim]  # It cannot write vertices.
+        sets = {name: [rows[n] for n in kept] for name, rows in mesh.cell_sets.items()}
+        meshio.Mesh(mesh.points, [mesh.cells[n] for n in kept], cell_sets=sets).write(path)
+
+    on_root(convert)
+    assert "gmsh:bounding_entities" in path.read_text(encoding="utf-8")
+    assert groups(path) == {key: found for key, found in groups(source).items() if key[1]}
 
 
 def test_an_abaqus_assembly(written):
