@@ -16,6 +16,10 @@ from pdeopt.models.common.checks import require_counts, require_positive
 
 STATIONS = (1 - np.cos(np.linspace(0, np.pi, 26)[1:-1])) / 2  # Where the thickness is limited.
 HALF_HEIGHT = 0.1  # Of the deformation box.
+RESUME_ADVICE = (
+    "An airfoil that was begun without the bending limit goes on with --set fair=false and the "
+    "alpha that it had, by default --set alpha=1e-3, but a fine box then ripples its nose."
+)
 
 
 def problem(
@@ -24,19 +28,22 @@ def problem(
     angle: float = 4.0,
     thinnest: float = 0.9,
     alpha: float = 0.0,
+    fair: bool = True,
 ) -> po.Coupled:
     """Reshape a NACA 2412 in steady, incompressible, two-dimensional flow.
 
     It is modelled on Dener's problem (2.33), which has a wing in Euler flow. The chord, the speed
-    and the density are 1. The two ends of the chord stay in place, and the outline's bending
-    energy ∫ κ² ds may not grow.
+    and the density are 1. The two ends of the chord stay in place.
 
     Args:
         variables: The control points of the deformation box, in two rows. They move up and down.
         reynolds: The Reynolds number of the chord.
         angle: The angle of attack, in degrees.
         thinnest: The least thickness at each of 24 stations, as a share of the first one there.
-        alpha: The cost of the mesh's distortion, beside the drag coefficient. None is needed.
+        alpha: The cost of the mesh's distortion, beside the drag coefficient. A fair outline
+            needs none.
+        fair: Whether to keep the outline's bending energy ∫ κ² ds from growing. Without this, and
+            with alpha=1e-3, it is the problem of release 0.1.0.
     """
     require_counts(4, variables=variables)
     require_positive(reynolds=reynolds, thinnest=thinnest)
@@ -58,18 +65,18 @@ def problem(
         for y in (HALF_HEIGHT, -HALF_HEIGHT)
     )
     stretch = (top - bottom) / (2 * HALF_HEIGHT)
-    outline = _outline(part)
-    bends, per_rise = _bends(outline)
-    return po.Coupled(
-        {"flow": flow, "thickness": Thickness(thinnest), "fairness": Fairness(bends)},
-        [
-            po.Coupling(box, flow.control),
-            po.Coupling(box, ("thickness", slice(None)), stretch, 1),
-            po.Coupling(
-                box, ("fairness", slice(None)), per_rise @ box.transfer(outline)[1::2], bends
-            ),
-        ],
-    )
+    disciplines: dict[str, po.Problem | po.Model] = {"flow": flow, "thickness": Thickness(thinnest)}
+    couplings = [
+        po.Coupling(box, flow.control),
+        po.Coupling(box, ("thickness", slice(None)), stretch, 1),
+    ]
+    if fair:
+        outline = _outline(part)
+        bends, per_rise = _bends(outline)
+        bending = per_rise @ box.transfer(outline)[1::2]
+        disciplines["fairness"] = Fairness(bends)
+        couplings.append(po.Coupling(box, ("fairness", slice(None)), bending, bends))
+    return po.Coupled(disciplines, couplings)
 
 
 class Thickness(po.Model):

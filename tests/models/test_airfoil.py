@@ -1,12 +1,19 @@
 """The airfoil's optimum, checked on the deformed mesh itself."""
 
+import inspect
+import re
+
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from problems import COMM, solve
 
 import pdeopt as po
+from pdeopt.cli.models import find
+from pdeopt.cli.parameters import parse_settings
 from pdeopt.models import airfoil
+
+RELEASED = {"fair": False, "alpha": 1e-3}
 
 
 def sides(problem):
@@ -50,6 +57,20 @@ def test_the_nose_does_not_ripple_with_the_finest_box():
     for side in (top, bottom):
         turns = np.diff(np.arctan2(np.diff(side), np.diff(x)))[x[1:-1] < 0.25]
         assert np.count_nonzero(np.diff(np.sign(turns))) <= 2
+
+
+@pytest.mark.slow
+def test_the_released_problem_keeps_its_constraints_and_its_optimum():
+    problem = airfoil.problem(16, **RELEASED)
+    assert len(po.ReducedFunctional(problem).limits[0]) == 3 + len(airfoil.STATIONS)
+    assert solve(problem).objective == pytest.approx(0.1802614, rel=1e-5)
+
+
+def test_the_released_parameters_keep_their_places_and_the_advice_gives_their_problem():
+    names = list(inspect.signature(airfoil.problem).parameters)
+    assert names[:5] == ["variables", "reynolds", "angle", "thinnest", "alpha"]
+    settings = re.findall(r"--set ([^\s,]+)", find("airfoil").resume_advice)
+    assert parse_settings(airfoil.problem, settings) == RELEASED
 
 
 @pytest.mark.parametrize("variables", [15, 2, 258])
