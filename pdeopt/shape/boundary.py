@@ -12,6 +12,7 @@ from pdeopt.io.mesh.data import Indices, Points
 from pdeopt.io.mesh.geometry import near
 from pdeopt.io.mesh.remeshing.simplices import (
     angles,
+    components,
     faces,
     flipped,
     marks,
@@ -26,6 +27,7 @@ from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.layout import Array, Mask
 
 RIDGE = {2: np.radians(25), 3: np.radians(50)}  # A sharper fold is a corner, and is meant to be.
+_LEAST_RIDGE = 5  # In edges.
 _FLAT = 1e-4  # Far above the rounding of a mesh file's coordinates.
 
 
@@ -118,7 +120,7 @@ class Boundary:
 
         hinges = Hinges.of(x, facets)
         folds, is_crease = abs(hinges.folds), abs(hinges.folds) >= RIDGE[self.dim]
-        self.is_smooth = self.is_free[hinges.pairs].all(axis=1) & ~is_crease
+        self.is_smooth = self.is_free[hinges.pairs].all(axis=1) & ~_is_ridge(hinges, is_crease)
         is_curved = is_sliding[hinges.pairs].all(axis=1) & (folds > _FLAT) & (folds < RIDGE[2])
         if is_curved.any():
             raise ProblemError(
@@ -148,6 +150,14 @@ class Boundary:
     def is_moving(self) -> Mask:
         """Whether a node lies on a free facet, and is not fixed."""
         return marks(len(self.is_pinned), self.facets[self.is_free]) & ~self.is_pinned
+
+
+def _is_ridge(hinges: Hinges, is_crease: Mask) -> Mask:
+    """In space, a crease of only a few edges is no ridge but a rough spot."""
+    if hinges.rims.shape[1] == 1:
+        return is_crease
+    chains = components(hinges.rims.max() + 1, hinges.rims[is_crease])[hinges.rims[:, 0]]
+    return is_crease & (np.bincount(chains, is_crease)[chains] >= _LEAST_RIDGE)
 
 
 def _outer(vectors: Points) -> Array:

@@ -14,6 +14,7 @@ from pdeopt.io.mesh.remeshing.simplices import faces, measures
 from pdeopt.io.mesh.whole import WholeMesh
 from pdeopt.linalg.layout import Array
 from pdeopt.shape.boundary import Boundary, Hinges, Roles
+from pdeopt.shape.deburring import deburred
 
 # The turn from facet to facet in degrees, on a rough mesh and on a final one. A polygon's stress is
 # infinite at each re-entrant vertex, and at 4° a higher degree already finds some 3% more there.
@@ -65,8 +66,10 @@ class SizedMesh:
         """A well shaped mesh of the same body. For limits at points, it rounds sharp notches."""
         mesh, dim = self.mesh, self.mesh.kind.dim
         turn, rounded = (_FINAL_TURN if is_final else _TURN)[dim], {}
-        if has_points and dim == 2:
-            boundary = Boundary(mesh, roles)
+        boundary = Boundary(mesh, roles)
+        if dim == 3:
+            mesh = replace(mesh, x=deburred(boundary, mesh.x))
+        elif has_points:
             hinges = Hinges.of(mesh.x, boundary.facets)
             turn /= 1 + (abs(hinges.folds[boundary.is_smooth]).sum() < _SIMPLE)
             is_own = (boundary.is_free & boundary.is_outer)[hinges.pairs].all(axis=1)

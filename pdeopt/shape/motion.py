@@ -17,7 +17,7 @@ from pdeopt.io.mesh.remeshing.simplices import faces, measures, normals
 from pdeopt.linalg.layout import Array, Mask
 from pdeopt.shape.boundary import Boundary, Hinges, hat_gradients
 
-_SPACING = {2: 3, 3: 2}  # In edges. The mesh would misjudge a shorter wave.
+_SPACING = 3  # In edges. The mesh would misjudge a shorter wave.
 _MOST_HANDLES = 500  # Each costs a linear solve in every step.
 _SHELL = 300.0  # A change of slope between two facets counts as the strain of so many cells.
 _DISTINCT = 0.04  # The least share of the normals at a corner that earns a direction of its own.
@@ -46,7 +46,7 @@ def handles_of(boundary: Boundary) -> Indices:
     order = order[np.argsort(~(boundary.is_feature | is_end)[order], kind="stable")]
     order = order[boundary.is_moving[order]]
 
-    covers = matrix_power(graph, _SPACING[boundary.dim] - 1)
+    covers = matrix_power(graph, _SPACING - 1)
     while True:
         handles, is_covered = [], np.zeros(count, dtype=bool)
         for node in order:
