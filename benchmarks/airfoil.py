@@ -33,7 +33,9 @@ def main() -> None:
         }
         for name, (_, counts) in runs.items():
             solves.setdefault(name, []).append(counts["linear_solves"])
-        cells = (f"{n} / {c['linear_solves']:,} / {c['factorizations']}" for n, c in runs.values())
+        cells = (
+            f"{n} / {c['linear_solves']:,} / {c['factorizations']:,}" for n, c in runs.values()
+        )
         rows.append([count, f"{result.objective:.6f}", *cells])
         print(*rows[-1], sep=", ", flush=True)
     table(["Variables", "Objective", *solves], rows)
