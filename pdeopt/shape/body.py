@@ -131,6 +131,15 @@ class Body:
         for parameter, value in zip(self.parameters, values, strict=True):
             parameter.value = value
 
+    def require_limits_of(self, other: "Body") -> None:
+        """A limit that the user's function measures on its part would drift from mesh to mesh."""
+        ours, theirs = ([(c.lower, c.upper) for c in b.forms.constraints] for b in (self, other))
+        if len(ours) != len(theirs) or not np.allclose(ours, theirs, rtol=1e-6, atol=0.0):
+            raise ProblemError(
+                f"`statement` must give the same limits on every mesh, but (lower, upper) are "
+                f"{ours} on a new one, and were {theirs}. Measure them once, outside it."
+            )
+
     def _atlas(self) -> Atlas:
         brief, sized, layout = self.brief, self.sized, self.forms.controls.layout
         boundary = on_root(brief.comm, lambda: Boundary(sized.mesh, brief.roles))

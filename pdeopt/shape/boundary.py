@@ -156,8 +156,8 @@ def _is_ridge(hinges: Hinges, is_crease: Mask) -> Mask:
     """In space, a crease of only a few edges is no ridge but a rough spot."""
     if hinges.rims.shape[1] == 1:
         return is_crease
-    chains = components(hinges.rims.max() + 1, hinges.rims[is_crease])[hinges.rims[:, 0]]
-    return is_crease & (np.bincount(chains, is_crease)[chains] >= _LEAST_RIDGE)
+    chains = components(int(hinges.rims.max()) + 1, hinges.rims[is_crease])[hinges.rims[:, 0]]
+    return is_crease & (np.bincount(chains, 1.0 * is_crease)[chains] >= _LEAST_RIDGE)
 
 
 def _outer(vectors: Points) -> Array:

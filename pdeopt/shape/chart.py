@@ -9,8 +9,8 @@ from pdeopt.fem.quality import cell_quality
 from pdeopt.io.mesh.data import Indices, Points
 from pdeopt.linalg.layout import Array, Layout
 from pdeopt.linalg.stopwatch import timed
+from pdeopt.shape import guards
 from pdeopt.shape.boundary import Boundary, hat_gradients
-from pdeopt.shape.guards import guards
 from pdeopt.shape.meshing import SizedMesh
 from pdeopt.shape.motion import handles_of, motions
 from pdeopt.shape.walls import Walls
@@ -27,6 +27,7 @@ class Chart:
         energy: The coordinates' inner product.
         guards: The values of the geometric limits, which are to stay below zero.
         guard_jacobian: Their derivative.
+        widths: How many of the first guards are those of the least width.
         x: The nodes.
         cells: The cells.
     """
@@ -35,6 +36,7 @@ class Chart:
     energy: Array
     guards: Array
     guard_jacobian: Array
+    widths: int
     x: Points
     cells: Indices
 
@@ -86,15 +88,22 @@ class Atlas:
         return x + self._layout.total(moves).reshape(x.shape)
 
     @timed("mesh motion")
-    def chart(self, control: Array) -> Chart:
-        """That around a control."""
+    def chart(self, control: Array, *, is_last: bool) -> Chart:
+        """That around a control. The last mesh of a run is not renewed, and so must not wear."""
         x = self.nodes(control)
-        return on_root(self._layout.comm, lambda: self._chart(x))
+        return on_root(self._layout.comm, lambda: self._chart(x, is_last))
 
-    def _chart(self, x: Points) -> Chart:
-        boundary, length = self.boundary, self.boundary.length
+    def _chart(self, x: Points, is_last: bool) -> Chart:
+        sized, boundary, length = self._sized, self.boundary, self.boundary.length
         moves, energy = motions(boundary, self._handles, x)
         moves *= length
-        turn = (self._sized.most_turn or np.inf) if self._has_points else None
-        values, jacobian = guards(boundary, x, self._sized.sizes, self._walls, turn)
-        return Chart(moves, length**2 * energy, values, jacobian @ moves, x, boundary.cells)
+        rows = [widths := guards.widths(boundary, x, sized.sizes)]
+        if self._walls:
+            rows.append(guards.within(boundary, x, sized.sizes, self._walls))
+        if self._has_points:
+            rows.append(guards.notches(boundary, x, sized.sizes, sized.most_turn or np.inf))
+        if is_last:
+            rows.append(guards.cells(boundary, x, sized.least_quality(boundary)))
+        values, jacobian = guards.stacked(*rows)
+        energy *= length**2
+        return Chart(moves, energy, values, jacobian @ moves, len(widths.values), x, boundary.cells)

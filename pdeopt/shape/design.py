@@ -110,8 +110,9 @@ class ShapeDesign(Restatement):
         return {MESH + name: value for name, value in stored.items()}
 
     def start_from(self, stored: Mapping[str, Any], source: str) -> None:
-        """Take the design in such a file as the part."""
-        body = Body(self.brief, self.stored_mesh(stored, source).moved_to(stored[MESH + "moved"]))
+        """Take the design in such a file as the part. Its next mesh has this problem's sizes."""
+        moved = self.stored_mesh(stored, source).moved_to(stored[MESH + "moved"]).mesh
+        body = Body(self.brief, SizedMesh.of(moved, self._size, like=self._first))
         body.take_parameters(stored[MESH + "parameters"])
         self.body = body
 

@@ -4,7 +4,7 @@ import gc
 from dataclasses import replace
 from functools import partial
 
-from pdeopt.core.errors import ProblemError, StateSolveError, on_root
+from pdeopt.core.errors import ProblemError, StateSolveError, located, on_root
 from pdeopt.core.method import Stalled
 from pdeopt.core.point import Point
 from pdeopt.core.records import Snapshot, restored, snapshot_of
@@ -22,11 +22,13 @@ from pdeopt.run.handover import described_estimates, fitted_estimates
 from pdeopt.run.observer import Run
 from pdeopt.shape.body import Body
 from pdeopt.shape.design import MESH, TASK, ShapeDesign
+from pdeopt.shape.progress import Progress
 from pdeopt.shape.rounds import ROUND_TOL, Rounds
 from pdeopt.shape.sqp import State
 
-_ROUNDS, _TOTALS = METHOD + "rounds.", "totals."
-_GROWTH = 30  # The cells keep their size, so a part that grows without end would fill the memory.
+_ROUNDS, _PROGRESS, _TOTALS = METHOD + "rounds.", METHOD + "progress.", "totals."
+_NOTABLE = 0.05
+_HELD_BACK = " The least width, which is half of the mesh's size, holds the design back."
 
 
 class Course:
@@ -41,7 +43,8 @@ class Course:
     def __init__(self, shape: ShapeDesign) -> None:
         assert shape.body is not None
         self._shape, self.body, self._rounds = shape, shape.body, Rounds()
-        self.model, self._first_volume = compiled(self.body.problem).model(), self.body.sized.volume
+        self._progress, self._remark = Progress(), ""
+        self.model = compiled(self.body.problem).model()
         self.method = self.body.method(self.model)
         start = self.model.bounds.project(self.model.start)
         self._design = Design(start, None, self.model.limits.layout.zeros())
@@ -61,6 +64,7 @@ class Course:
         stored = earlier or {}
         log = Log(self.model, restored(before, stored, _TOTALS))
         self._rounds = restored(self._rounds, stored, _ROUNDS)
+        self._progress = restored(self._progress, stored, _PROGRESS)
         try:
             x, u = stored.get("design:x", self._design.x), stored.get("state:u")
             point = Point.solve(self.model, x) if u is None else Point(self.model, x, u)
@@ -72,12 +76,13 @@ class Course:
             where = "beyond the last accepted design" if log.history else "at the start"
             ending = Ending(Status.STATE_FAILED, f"The state equation failed {where}: {reason}")
         self.model.keep(self._design.x, self._design.u)
-        return log.result(self._design, ending, self.method.name, tol), self._design
+        result = log.result(self._design, ending, self.method.name, tol)
+        return replace(result, message=result.message + self._remark), self._design
 
     def _iterate(self, state: State, run: Run, log: Log, tol: float, steps: int) -> Status:
         rounds, is_recorded = self._rounds, bool(log.history)
         while True:
-            model = self.method.model(state, is_final=rounds.is_final)
+            model = self.method.model(state, is_final=rounds.is_final, is_last=rounds.is_last)
             goal = tol if rounds.is_final else ROUND_TOL
             self._design = design = self.method.design(state, model, goal)
             if not is_recorded:  # A resumed run's first iterate has its record.
@@ -88,20 +93,26 @@ class Course:
             snapshot = partial(self._snapshot, state, log)
             stopped = run.observe(Observation(log.history[-1], design, snapshot))
             if rounds.is_final and design.residuals.meet(tol):
+                self._remark = _HELD_BACK * (model.width_price() > _NOTABLE)
                 return Status.CONVERGED
             if stopped or len(log.history) > steps:
                 return stopped or Status.ITERATION_LIMIT
 
+            point = state.point
+            self._progress.note(point, design, self.body)
             is_idle = not self.method.step(state, model) or rounds.is_idle(log.history)
+            if is_idle and rounds.is_final:
+                raise Stalled(self._progress.cause(point, design, self.body))
             unit = model.expansion.units.objective(design.objective)
-            del model  # Its dense matrices are most of the memory.
-            if rounds.end_with(design, unit, is_idle=is_idle) or self.body.is_worn(state.point.x):
+            del model, point  # Its dense matrices are most of the memory.
+            is_worn = self.body.is_worn(state.point.x)
+            if rounds.renews(design, unit, is_idle=is_idle, is_worn=is_worn):
                 state = self._remeshed(state, run, log)
 
     def _snapshot(self, state: State, log: Log) -> Snapshot:
         mesh = {METHOD + MESH + name: each for name, each in self.body.sized.described().items()}
-        records = (log.totals, _TOTALS), (state, METHOD), (self._rounds, _ROUNDS)
-        fields = {name: each for pair in records for name, each in snapshot_of(*pair).items()}
+        fields = snapshot_of(log.totals, _TOTALS) | snapshot_of(state, METHOD)
+        fields |= snapshot_of(self._rounds, _ROUNDS) | snapshot_of(self._progress, _PROGRESS)
         point = {"design:x": state.point.x, "state:u": state.point.u}
         return point | fields | mesh | {METHOD + TASK: self._shape.task}
 
@@ -110,18 +121,14 @@ class Course:
         """The same design on a new mesh, with its multipliers and a guess of its state."""
         old, brief, is_final = self.body, self.body.brief, self._rounds.is_final
         self.model.keep(state.point.x, state.point.u)
-        if (moved := old.moved()).volume > _GROWTH * self._first_volume:
-            raise Stalled(
-                f"the part has grown to {_GROWTH} times its volume. Limit that, or give it a "
-                "design space with `within`"
-            )
-        renew = partial(moved.renewed, brief.roles, has_points=old.has_points)
+        renew = partial(old.moved().renewed, brief.roles, has_points=old.has_points)
         try:
             sized = on_root(brief.comm, lambda: renew(is_final=is_final))
         except ProblemError as error:
             raise Stalled(f"the part needs a new mesh. {error}".rstrip(".")) from None
         gc.collect()  # Reference cycles in UFL would keep earlier meshes, and their communicators.
         new = Body(brief, sized)
+        new.require_limits_of(old)
         new.take_parameters([each.value for each in old.parameters])
         source, target = compiled(old.problem), compiled(new.problem)
         with old.shape.applied():
@@ -130,7 +137,8 @@ class Course:
         model = target.model()
         estimates = fitted_estimates(brief.comm.bcast(stored), target, model).multipliers
         multipliers = model.limits.layout.zeros() if estimates is None else estimates
-        point = Point.solve(model, model.bounds.project(model.start))
+        with located("a new mesh, on which only the part's groups are as before", StateSolveError):
+            point = Point.solve(model, model.bounds.project(model.start))
 
         run.move_to(new.problem, model)
         log.move_to(model)

@@ -66,12 +66,13 @@ class SizedMesh:
         """A well shaped mesh of the same body. For limits at points, it rounds sharp notches."""
         mesh, dim = self.mesh, self.mesh.kind.dim
         turn, rounded = (_FINAL_TURN if is_final else _TURN)[dim], {}
-        boundary = Boundary(mesh, roles)
+        boundary, floor = Boundary(mesh, roles), None
         if dim == 3:
             mesh = replace(mesh, x=deburred(boundary, mesh.x))
         elif has_points:
             hinges = Hinges.of(mesh.x, boundary.facets)
             turn /= 1 + (abs(hinges.folds[boundary.is_smooth]).sum() < _SIMPLE)
+            floor = float(np.radians(turn)) / 4  # That resolves radii of a quarter of the size.
             is_own = (boundary.is_free & boundary.is_outer)[hinges.pairs].all(axis=1)
             if (is_notch := is_own & ~boundary.is_smooth & (hinges.folds > 0)).any():
                 spare = Group(1, max((group.tag for group in mesh.members), default=0) + 1)
@@ -83,23 +84,26 @@ class SizedMesh:
             faceted=roles.sliding,
             smooth=rounded,
             turn=turn,
-            floor=np.radians(turn) / 4 if dim == 2 else None,  # For radii of a quarter of the size.
+            floor=floor,
         )
         new = replace(new, members={group: new.members[group] for group in mesh.members})
         most_turn = _LEEWAY * float(np.radians(turn)) if is_final or dim == 3 else None
         return type(self)(new, _carried(mesh.x, self.sizes, new.x), most_turn)
 
+    def least_quality(self, boundary: Boundary) -> Array:
+        """That below which each cell is worn."""
+        return np.minimum(_POOR[boundary.dim], _KEPT * cell_quality(self.mesh.x[boundary.cells]))
+
     def is_worn(self, boundary: Boundary, x: Points) -> bool:
         """Whether the nodes have moved so far that the mesh no longer serves."""
         dim, both = boundary.dim, (self.mesh.x, x)
-        first, quality = (cell_quality(each[boundary.cells]) for each in both)
         before, turns = (
             abs(Hinges.of(each, boundary.facets).folds[boundary.is_smooth]) for each in both
         )
         edges = faces(boundary.facets[boundary.is_free], 2)[0]
         stretches = measures(x, edges) / measures(self.mesh.x, edges)
         return bool(
-            (quality < np.minimum(_POOR[dim], _KEPT * first)).any()
+            (cell_quality(x[boundary.cells]) < self.least_quality(boundary)).any()
             or (turns > _COARSE * np.maximum(np.radians(_TURN[dim]), before)).any()
             or (abs(np.log(stretches)) > np.log(_STRETCHED)).any()
         )

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from pdeopt.core.checks.finer import Check
 from pdeopt.core.errors import ProblemError
-from pdeopt.core.method import DEFAULT_TOL, Method
+from pdeopt.core.method import Method
 from pdeopt.core.model import Model
 from pdeopt.core.records import Snapshot
 from pdeopt.core.statement import compiled
@@ -34,8 +34,10 @@ from pdeopt.run.settings import Settings
 from pdeopt.shape.body import Body
 from pdeopt.shape.design import TASK, ShapeDesign
 from pdeopt.shape.loop import Course
-from pdeopt.shape.rounds import ROUND_TOL
 from pdeopt.shape.sqp import ShapeSqp
+
+# One mesh differs from the next by more than the other methods' tolerance.
+_TOL, _TOL_AT_POINTS = 1e-5, 1e-3
 
 
 def solve_shape(shape: ShapeDesign, method: str | Method[Any], settings: Settings) -> Result:
@@ -95,7 +97,7 @@ def _optimized(
     shape: ShapeDesign, settings: Settings, totals: Totals, is_signalled: Callable[[], bool]
 ) -> Result:
     course = Course(shape)
-    default = Tolerance(ROUND_TOL if course.body.has_points else DEFAULT_TOL, ShapeSqp.name)
+    default = Tolerance(_TOL_AT_POINTS if course.body.has_points else _TOL, ShapeSqp.name)
     tol = default if settings.tol is None else Tolerance(float(settings.tol))
     steps = ShapeSqp.max_iterations if settings.max_iterations is None else settings.max_iterations
     with closing(Run(course.body.problem, course.model, settings, is_signalled)) as run:

@@ -60,10 +60,10 @@ class ShapeSqp:
     atlas: Atlas
     is_scalar: Mask
 
-    def model(self, state: State, *, is_final: bool) -> StepModel:
-        """That at a design."""
+    def model(self, state: State, *, is_final: bool, is_last: bool) -> StepModel:
+        """That at a design, which may be on one of the final meshes, or on the very last."""
         point, multipliers = state.point, state.multipliers
-        chart = self.atlas.chart(point.x)
+        chart = self.atlas.chart(point.x, is_last=is_last)
         expansion = Expansion.at(point, multipliers, chart, self.atlas.places, self.is_scalar)
         stiffness = (_STIFF if is_final else _SOFT) / np.where(self.is_scalar, 1, len(chart.energy))
         return StepModel(point, multipliers, stiffness, chart, expansion)

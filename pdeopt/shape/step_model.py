@@ -39,6 +39,9 @@ class StepModel:
         self._count, self._per_multiplier = len(multipliers), units.constraints / units.variation
         self._guards, guard_jacobian, of_guards = self._guard_rows()
         self._jacobian = np.vstack([expansion.jacobian, guard_jacobian])
+        estimates = multipliers * self._per_multiplier
+        # Those of constraints that cannot be met grow without end, and must not win.
+        of_guards = of_guards * max(limits.layout.sum(abs(estimates)), 1.0)
 
         def joined(own: Array, others: Array | float) -> Array:
             return np.append(own, np.full(len(self._guards), others))
@@ -46,7 +49,7 @@ class StepModel:
         self._penalty = Penalty(
             joined(limits.lower / units.constraints, -np.inf),
             joined(limits.upper / units.constraints, 0.0),
-            joined(multipliers * self._per_multiplier, 0.0),
+            joined(estimates, 0.0),
             joined(stiffness, of_guards),
             Layout(limits.layout.comm, len(self._jacobian)),
         )
@@ -81,8 +84,7 @@ class StepModel:
 
     def residuals(self, step: Array, values: Array) -> Residuals:
         """Those of the design, if this step is Newton's."""
-        penalty, units, count = self._penalty, self.expansion.units, self._count
-        share = units.variation / units.objective(self.point.objective)
+        penalty, share, count = self._penalty, self._per_objective, self._count
         multipliers = penalty.multipliers(values)
         gaps = abs(self._values - np.where(multipliers > 0, penalty.upper, penalty.lower))
         violations = abs(self._values - np.clip(self._values, penalty.lower, penalty.upper))
@@ -94,6 +96,18 @@ class StepModel:
             infeasibility=penalty.layout.max(violations),
             decrement=share * abs(self._change(step)),
         )
+
+    def width_price(self) -> float:
+        """The share of the objective that each `length` of least width costs, by the last step."""
+        values = self._values + self._jacobian @ self._last_step
+        forces = self._penalty.multipliers(values)[len(values) - len(self.chart.guards) :]
+        is_here = self._penalty.layout.comm.rank == 0
+        return self._per_objective * self._penalty.layout.sum(is_here * forces[: self.chart.widths])
+
+    @property
+    def _per_objective(self) -> float:
+        units = self.expansion.units
+        return units.variation / units.objective(self.point.objective)
 
     def _change(self, step: Array) -> float:
         return float((self.expansion.gradient + self._hessian @ step / 2) @ step)

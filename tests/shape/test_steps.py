@@ -15,11 +15,12 @@ from shapes import gathered, plate, square, torsion
 import pdeopt as po
 from pdeopt.core.point import Point
 from pdeopt.core.statement import compiled
+from pdeopt.fem.quality import cell_quality
 from pdeopt.io.mesh.remeshing.simplices import normals
 from pdeopt.linalg.layout import Layout
+from pdeopt.shape import guards
 from pdeopt.shape.boundary import Boundary, Hinges, Roles
 from pdeopt.shape.derivatives import derivatives_along
-from pdeopt.shape.guards import guards
 from pdeopt.shape.motion import handles_of, motions
 from pdeopt.shape.subproblem import Penalty, minimiser
 from pdeopt.shape.walls import Walls
@@ -118,8 +119,9 @@ def test_a_notch_has_a_positive_fold(holed):
 def test_the_guards_measure_a_width_and_the_way_to_a_wall(dim):
     body = gathered(square(4)) if dim == 2 else cube(3)
     boundary, walls, sizes = boundary_of(body), Walls.of(body), np.full(len(body.x), 0.4)
-    values, jacobian = guards(
-        boundary, body.x, sizes, Walls(1.2 * walls.x - 0.1, walls.facets), None
+    walls = Walls(1.2 * walls.x - 0.1, walls.facets)
+    values, jacobian = guards.stacked(
+        guards.widths(boundary, body.x, sizes), guards.within(boundary, body.x, sizes, walls)
     )
     swelling = jacobian @ (body.x - 0.5).ravel()
     kinds = np.unique((boundary.length * np.column_stack([values, swelling])).round(9), axis=0)
@@ -131,26 +133,26 @@ def test_a_re_entrant_corner_of_the_walls_is_kept_out_of_an_edge():
     notched = np.array([(-1, -1), (2, -1), (2, 2), (1.5, 2), (0.5, 1.1), (-0.5, 2), (-1, 2)], float)
     walls = Walls(notched, np.column_stack([np.arange(7), np.roll(np.arange(7), -1)]))
     boundary = boundary_of(body)
-    values, jacobian = guards(boundary, body.x, np.ones(len(body.x)), walls, None)
+    values, jacobian = guards.within(boundary, body.x, np.ones(len(body.x)), walls)
     assert boundary.length * values.max() == pytest.approx(-0.1)
     rise = np.outer(body.x[:, 0], (0, 1)).ravel()
     assert boundary.length * (jacobian @ rise)[values.argmax()] == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_the_guards_of_notches_have_the_derivatives_that_they_claim(dim):
+def test_the_guards_of_notches_and_cells_have_the_derivatives_that_they_claim(dim):
     body = gathered(plate(side=2.0)) if dim == 2 else cube(3)
     boundary, sizes = boundary_of(body, sliding=["left"]), np.full(len(body.x), 0.4)
     noise, step = np.random.default_rng(0).standard_normal((2, *body.x.shape))
 
-    def of_notches(x):
-        others = len(guards(boundary, x, sizes, None, None).values)
-        return (each[others:] for each in guards(boundary, x, sizes, None, 0.5))
+    def rows(x):
+        least = 0.8 * cell_quality(body.x[boundary.cells])
+        return guards.stacked(
+            guards.notches(boundary, x, sizes, 0.5), guards.cells(boundary, x, least)
+        )
 
-    (before, jacobian), (after, _) = (
-        of_notches(body.x + 1e-3 * noise + t * step) for t in (0, 1e-8)
-    )
-    assert len(before) > len(boundary.facets) / 2
+    (before, jacobian), (after, _) = (rows(body.x + 1e-3 * noise + t * step) for t in (0, 1e-8))
+    assert len(before) > len(boundary.cells)
     np.testing.assert_allclose((after - before) / 1e-8, jacobian @ step.ravel(), atol=1e-3)
 
 
