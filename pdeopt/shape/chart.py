@@ -97,7 +97,7 @@ class Atlas:
         sized, boundary, length = self._sized, self.boundary, self.boundary.length
         moves, energy = motions(boundary, self._handles, x)
         moves *= length
-        rows = [widths := guards.widths(boundary, x, sized.sizes)]
+        rows = [widths := guards.widths(boundary, x, sized.sizes, mends=not is_last)]
         if self._walls:
             rows.append(guards.within(boundary, x, sized.sizes, self._walls))
         if self._has_points:

@@ -59,6 +59,10 @@ class ShapeDesign(Restatement):
             _groups(self._first, fixed, "fixed"), _groups(self._first, sliding, "sliding")
         )
         _check(self._first, space, roles, is_fitted=self.layout is not None)
+        if size and size > (extent := np.ptp(self._first.x, axis=0).max()):
+            raise ProblemError(
+                f"`size` is {size:g}, and the part {extent:g} long. Is the unit right?"
+            )
         walls = on_root(comm, lambda: Walls.of(space) if space else None)
         if walls and not self.layout:
             on_root(comm, lambda: _require_within(self._first, walls))

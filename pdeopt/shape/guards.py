@@ -19,8 +19,8 @@ from pdeopt.shape.walls import Walls
 SLACK = 2e-3  # A row holds within this. The step's subproblem treats it by a penalty.
 
 _FINEST = 0.5  # No member, gap or radius shrinks below this share of the mesh's size.
-_NEARLY, _PARALLEL = 0.6, 0.95  # Of the least width, and the cosine between two sides.
-_ROUNDING = 0.03  # The most that one step is asked to take off a fold, in radians.
+_NEARLY, _PARALLEL = 0.75, 0.95  # Of the least width, and the cosine between two sides.
+_MENDING = 0.03  # The most that one step is asked to take off a row.
 
 
 class Rows(NamedTuple):
@@ -30,13 +30,14 @@ class Rows(NamedTuple):
     jacobian: scipy.sparse.csr_array
 
 
-def widths(boundary: Boundary, x: Points, sizes: Array) -> Rows:
+def widths(boundary: Boundary, x: Points, sizes: Array, *, mends: bool = True) -> Rows:
     """Of members and of gaps. Without a least one, two sides could pass through each other.
 
     Args:
         boundary: That of the mesh.
         x: Its nodes, where they are now.
         sizes: The mesh's size at each.
+        mends: Whether a wall that has become a little too thin is to grow again.
     """
     nodes, directions = _lines(x, boundary.facets[boundary.is_free])
     met = hits(x[nodes], directions, x, boundary.facets)
@@ -50,10 +51,10 @@ def widths(boundary: Boundary, x: Points, sizes: Array) -> Rows:
     values = (least - abs(gaps)) / boundary.length
     # A step or a new mesh may overshoot a little, which must not add up. A wedge is another matter.
     is_wall = abs(gaps) > np.maximum(_NEARLY * least, _PARALLEL * abs(met.reach))
-    is_wall &= ~boundary.is_pinned[own]
+    is_wall &= ~boundary.is_pinned[own] & mends
     weights = np.column_stack([np.ones(len(own)), -met.weights]) * np.sign(gaps)[:, None]
     gradients = weights[..., None] * met.normals[:, None] / boundary.length
-    values = np.where(is_wall, values, _no_worse(values))
+    values = np.where(is_wall, np.minimum(values, _MENDING), _no_worse(values))
     return _rows(x, values, np.column_stack([own, others]), gradients)
 
 
@@ -87,7 +88,7 @@ def notches(boundary: Boundary, x: Points, sizes: Array, turn: float) -> Rows:
     is_round = (values != 0) & (by_radius < most)
     if dim == 2:
         is_kink = (folds > most) & (folds < RIDGE[dim]) & ~is_free.all(axis=1)
-        values = np.where(is_kink, np.minimum(folds - most, _ROUNDING), values)
+        values = np.where(is_kink, np.minimum(folds - most, _MENDING), values)
     pushes = normals(x, facets)[hinges.pairs] + (is_round * halves.T).T[..., None] * hinges.outward
     gradients, moves = -hinges.slopes[..., None] * pushes[:, :, None], is_free.any(axis=1)
     nodes = facets[hinges.pairs].reshape(len(values), 2 * dim)

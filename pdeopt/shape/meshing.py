@@ -21,6 +21,7 @@ from pdeopt.shape.deburring import deburred
 _TURN, _FINAL_TURN = {2: 8.0, 3: 30.0}, {2: 3.0, 3: 30.0}
 _SIMPLE = 4 * np.pi  # With limits at points, an outline that turns less in all gets half of each.
 _LEEWAY = 4 / 3  # A notch may fold by so many times the turn.
+_FLOOR = {2: 1 / 32, 3: 1 / 2}  # The share of the size down to which edges shorten for a turn.
 _POOR = {2: 0.45, 3: 0.2}  # A cell of lower quality calls for a new mesh,
 _KEPT = 0.6  # once it has only this share of its first quality.
 _COARSE = 2.0  # So does a turn of this many times the wanted one,
@@ -66,7 +67,7 @@ class SizedMesh:
         """A well shaped mesh of the same body. For limits at points, it rounds sharp notches."""
         mesh, dim = self.mesh, self.mesh.kind.dim
         turn, rounded = (_FINAL_TURN if is_final else _TURN)[dim], {}
-        boundary, floor = Boundary(mesh, roles), None
+        boundary, floor = Boundary(mesh, roles), _FLOOR[dim]
         if dim == 3:
             mesh = replace(mesh, x=deburred(boundary, mesh.x))
         elif has_points:

@@ -26,6 +26,9 @@ from pdeopt.shape.step_model import StepModel
 # The r of an Integral: soft while the shape travels, and stiff once it has only to settle. The
 # entries of a field share it, as about one is active for each handle.
 _SOFT, _STIFF = 300.0, 3000.0
+# While it travels, short steps would wind the estimates up. Those of an optimum are below these,
+# for an Integral and for an entry of a field, in the units of an Expansion.
+_MOST_MULTIPLIERS = 10.0, 1.0
 _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e10
 _CORRECTIONS = 3
 _ACCEPTED, _GOOD, _FULL = 0.1, 0.7, 0.9  # Shares of the promised gain.
@@ -66,7 +69,8 @@ class ShapeSqp:
         chart = self.atlas.chart(point.x, is_last=is_last)
         expansion = Expansion.at(point, multipliers, chart, self.atlas.places, self.is_scalar)
         stiffness = (_STIFF if is_final else _SOFT) / np.where(self.is_scalar, 1, len(chart.energy))
-        return StepModel(point, multipliers, stiffness, chart, expansion)
+        most = np.inf if is_final else np.where(self.is_scalar, *_MOST_MULTIPLIERS)
+        return StepModel(point, multipliers, stiffness, chart, expansion, most)
 
     def design(self, state: State, model: StepModel, goal: float) -> Design:
         """With its residuals. Damping would flatter a decrement, so one below the goal has none."""

@@ -29,19 +29,27 @@ class StepModel:
         stiffness: The r of each constraint.
         chart: That around the design.
         expansion: The problem in its coordinates.
+        most: The largest size of each next estimate, in its units.
     """
 
     def __init__(
-        self, point: Point, multipliers: Array, stiffness: Array, chart: Chart, expansion: Expansion
+        self,
+        point: Point,
+        multipliers: Array,
+        stiffness: Array,
+        chart: Chart,
+        expansion: Expansion,
+        most: Array | float,
     ) -> None:
-        self.point, self.chart, self.expansion = point, chart, expansion
+        self.point, self.chart, self.expansion, self._most = point, chart, expansion, most
         limits, units = point.model.limits, expansion.units
         self._count, self._per_multiplier = len(multipliers), units.constraints / units.variation
         self._guards, guard_jacobian, of_guards = self._guard_rows()
         self._jacobian = np.vstack([expansion.jacobian, guard_jacobian])
         estimates = multipliers * self._per_multiplier
-        # Those of constraints that cannot be met grow without end, and must not win.
-        of_guards = of_guards * max(limits.layout.sum(abs(estimates)), 1.0)
+        # The force of a constraint that cannot be met is large, and must not win.
+        pull = stiffness * limits.violation(point.constraints) / units.constraints
+        of_guards = of_guards * max(limits.layout.sum(abs(estimates) + abs(pull) / 10), 1.0)
 
         def joined(own: Array, others: Array | float) -> Array:
             return np.append(own, np.full(len(self._guards), others))
@@ -80,7 +88,8 @@ class StepModel:
 
     def multipliers(self, values: Array) -> Array:
         """The constraints' next estimates, in the user's units."""
-        return self._penalty.multipliers(values)[: self._count] / self._per_multiplier
+        own = self._penalty.multipliers(values)[: self._count]
+        return own.clip(-self._most, self._most) / self._per_multiplier
 
     def residuals(self, step: Array, values: Array) -> Residuals:
         """Those of the design, if this step is Newton's."""

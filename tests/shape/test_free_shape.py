@@ -14,7 +14,7 @@ import ufl
 from bodies import measure
 from dolfinx import fem, mesh
 from packaged import ROOT
-from shapes import displacement, gathered, plate, quarter_bar, square, torsion
+from shapes import displacement, gathered, nodes_of, plate, quarter_bar, square, torsion
 from surfaces import closed_surface
 
 import pdeopt as po
@@ -72,6 +72,8 @@ def test_a_run_starts_from_another_and_from_where_it_ended(finished):
     for options in ({"start_from": folder}, {}):
         first = unconverged(shape, max_iterations=0, **options)
         assert first.objective == pytest.approx(result.objective, rel=1e-12)
+    po.minimize(finer := quarter_bar(size=0.06), start_from=folder, **QUIET)
+    assert len(gathered(finer.part).cells) > 2 * len(gathered(shape.part).cells)
 
 
 @pytest.mark.parallel
@@ -225,8 +227,53 @@ def test_limits_that_no_shape_meets_end_the_run():
     )
     result = unconverged(shape)
     assert result.status is po.Status.STALLED
-    assert "no smooth change of the boundary meets the constraints" in result.message
-    assert measure(gathered(shape.part)) < 1.5
+    assert "meets the limit of 'area', while the part stays `within`" in result.message
+    assert measure(gathered(shape.part)) == pytest.approx(1.2**2, rel=2e-3)
+
+
+def test_no_limit_thins_a_wall_below_half_of_the_size():
+    def strip(least):
+        return po.FreeShape(
+            partial(torsion, held=("right", "top"), limits=lambda area: [area <= least]),
+            square(4),
+            fixed=["left"],
+            sliding=["bottom", "top"],
+            size=0.5,
+            check=False,
+        )
+
+    result = unconverged(shape := strip(0.1))
+    assert "keeps widths of half the mesh's size" in result.message
+    assert result.iterations < 30
+    np.testing.assert_allclose(nodes_of(shape.part, "right")[:, 0], 0.25, rtol=0.01)
+
+
+def test_a_run_says_that_the_least_width_holds_it_back():
+    def lightest(part):
+        (u, residual, bcs, _), d = conduction(part, 1.0), displacement(part)
+        return po.Problem(
+            state=u, control=d, shape=d, residual=residual, bcs=bcs, objective=1 * part.dx()
+        )
+
+    sides = {
+        "sink": lambda x: x[0] == 0,
+        "source": lambda x: x[0] == 1,
+        "axis": lambda x: x[1] == 0,
+    }
+    part = po.make_part(square(4).mesh, facets=sides)
+    result = po.minimize(
+        po.FreeShape(lightest, part, sliding=list(sides), size=0.4, check=False), **QUIET
+    )
+    assert result.objective == pytest.approx(0.2, rel=5e-3)
+    assert result.message.endswith("holds the design back.")
+
+
+def test_a_limit_that_drifts_with_the_part_is_refused():
+    def relative(part):
+        return torsion(part, 0.9 * measure(gathered(part)))
+
+    with pytest.raises(po.ProblemError, match="the same limits on every mesh"):
+        po.minimize(po.FreeShape(relative, square(4)), **QUIET)
 
 
 def test_a_part_that_grows_without_end_is_stopped():
@@ -277,6 +324,7 @@ def quadrilaterals():
         (lambda: quarter_bar(fixed=[0.5]), "by name or number"),
         (lambda: quarter_bar(fixed="left"), "both `fixed` and `sliding`"),
         (lambda: quarter_bar(fixed=["right", "top"]), "cannot change"),
+        (lambda: quarter_bar(size=5), "Is the unit right"),
         (lambda: quarter_bar(size=0), "positive length"),
         (lambda: quarter_bar(within=square(2, 0.5)), "must start `within`"),
         (lambda: po.FreeShape(torsion, plate(side=2.0), sliding=["hole"]), "it is curved near"),

@@ -139,10 +139,9 @@ def test_a_square_in_stokes_flow_becomes_the_lens():
     assert result.history[-1].details["mesh"] > 1
     assert result.check.objective.checked == pytest.approx(result.objective, rel=1e-3)
     for sign in (1, -1):
-        tip = rim[(sign * rim[:, 0]).argmax()]
-        arms = abs(rim - tip)
-        run, rise = arms[(arms[:, 0] > 0.01) & (arms[:, 0] < 0.06)].T
-        _, slope = np.polyfit(run, rise / run, 1)
+        depths = (sign * rim[:, 0]).max() - sign * rim[:, 0]
+        is_flank = (depths > 0.01) & (depths < 0.1)
+        slope = 1 / np.polyfit(abs(rim[is_flank, 1]), depths[is_flank], 2)[1]
         assert np.degrees(2 * np.arctan(slope)) == pytest.approx(102.6, abs=4)
 
     shear, ds = abs(ufl.curl(ufl.split(shape.problem.state)[0])), shape.part.ds("obstacle")
