@@ -37,6 +37,7 @@ def minimize(
     Args:
         problem: What to solve. The control's present values are the start. While they are those
             that it was made with, its `coarser` problem is solved first, and gives the start.
+            A FreeShape is left with its part at the design.
         method: A name, or a method object that carries options.
         tol: The bound on the KKT residuals, which are scaled to be free of mesh and units. The
             default is 1e-6, unless the method has a looser one. The result says which it was.

@@ -68,7 +68,7 @@ class ModelFile:
         if not isinstance(problem, Statement | pdeopt.Model):
             raise CommandError(
                 f"problem() in {self.path} returned {type(problem).__name__}. "
-                "It must return a pdeopt.Problem, Scenarios, Coupled or Model."
+                "It must return a pdeopt.Problem, Scenarios, Coupled, FreeShape or Model."
             )
         return problem, with_defaults(function, parameters)
 

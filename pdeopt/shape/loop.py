@@ -27,7 +27,7 @@ from pdeopt.shape.rounds import ROUND_TOL, Rounds
 from pdeopt.shape.sqp import State
 
 _ROUNDS, _PROGRESS, _TOTALS = METHOD + "rounds.", METHOD + "progress.", "totals."
-_NOTABLE = 0.05
+_NOTABLE = 0.05  # The price of the least width from which the user is told of it.
 _HELD_BACK = " The least width, which is half of the mesh's size, holds the design back."
 
 
@@ -104,7 +104,7 @@ class Course:
             if is_idle and rounds.is_final:
                 raise Stalled(self._progress.cause(point, design, self.body))
             unit = model.expansion.units.objective(design.objective)
-            del model, point  # Its dense matrices are most of the memory.
+            del model, point  # Or the next step would hold two sets of dense matrices.
             is_worn = self.body.is_worn(state.point.x)
             if rounds.renews(design, unit, is_idle=is_idle, is_worn=is_worn):
                 state = self._remeshed(state, run, log)

@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 from pdeopt.linalg.layout import EPSILON, Array, Layout, Mask
 
 _MOST_STEPS = 200
-_MARGIN = 0.1
+_MARGIN = 0.1  # A row joins the work when it comes this near to its limit.
+_ROUNDING = 1e-12  # That of stiff rows could otherwise make the matrix indefinite.
 _SOLVED = 1e-8  # A Newton step that would gain this share of the gain so far ends the solve.
 
 
@@ -72,7 +73,9 @@ def _newton(
         active = jacobian[is_active]
         derivative = smooth + total(multipliers[is_active] @ active)
         active *= np.sqrt(penalty.stiffness[is_active, None])
-        newton = -cho_solve(cho_factor(hessian + total(active.T @ active)), derivative)
+        matrix = hessian + total(active.T @ active)
+        matrix += np.diag(_ROUNDING * matrix.diagonal())
+        newton = -cho_solve(cho_factor(matrix), derivative)
         if (gain := -derivative @ newton) <= _SOLVED * gained + EPSILON:
             break
         length = _line_minimum(
