@@ -191,7 +191,7 @@ def test_two_ranks_converge_and_print_once(on_two_ranks, model):
 
 @pytest.mark.parametrize(
     ("arguments", "code", "phrase"),
-    [(["list"], 0, "bracket:"), (["run"], 2, "usage:"), (["run", "nothing"], 2, "Unknown model")],
+    [(["list"], 0, "\nbracket:"), (["run"], 2, "usage:"), (["run", "nothing"], 2, "Unknown model")],
 )
 def test_two_ranks_answer_once(on_two_ranks, arguments, code, phrase):
     run = on_two_ranks("-m", "pdeopt", *arguments)

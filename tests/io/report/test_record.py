@@ -108,7 +108,8 @@ def test_a_shape_run_shows_its_quality_its_remeshings_and_its_layout(run, copy):
     layout = shutil.copytree(run[0], copy / "layout")
     (layout / "report_state.png").rename(layout / "solid.png")
 
-    page = page_after(copy)
+    assert page_after(copy).sections["Design"].find(".//a") is None  # It is another run's.
+    page = page_after(copy, timings={"layout": 1.0})
     plots = page.images("Convergence")
     assert "The worst cell's quality at each iteration" in plots
     assert [svg.count(b"stroke-dasharray: 1.3,") for svg in plots.values()] == [2, 2, 2]
