@@ -129,6 +129,7 @@ def test_the_unit_of_length_does_not_matter(unit):
 def test_mmg_leaves_no_trace(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # An earlier test may have reset it.
     remeshed(annulus(), 0.5)
     assert capfd.readouterr() == ("", "")
     assert not list(tmp_path.iterdir())
