@@ -243,6 +243,13 @@ class CompiledForms(CompiledProblem):
                 )
 
 
+def forms_within(problem: CompiledProblem) -> CompiledForms:
+    """Those of a Problem, or of the one within Scenarios."""
+    (forms,) = problem.parts()
+    assert isinstance(forms, CompiledForms)
+    return forms
+
+
 def solver_options(given: Any, count: int) -> list[dict[str, object]]:
     """The PETSc options of each of so many states."""
     return list(map(checked_options, options_of_each(given, count)))

@@ -9,7 +9,7 @@ from pdeopt.core.compiled import CompiledProblem
 from pdeopt.core.model import Model
 from pdeopt.driver.convergence import Design
 from pdeopt.driver.restarts import WarmStart
-from pdeopt.fem.compiled import CompiledForms
+from pdeopt.fem.compiled import forms_within
 from pdeopt.io.folder.densities import described_densities, fitted_densities
 from pdeopt.io.folder.designs import described_design, fit_design, within
 
@@ -32,7 +32,7 @@ def described_estimates(
     vectors = [each for each in (estimates.multipliers, estimates.penalties) if each is not None]
     if problem.cases and model.limits.layout.size:
         rows = np.concatenate([problem.by_case(model, vector) for vector in vectors])
-        duals = described_densities(_forms(problem), rows) | {"cases": problem.cases}
+        duals = described_densities(forms_within(problem), rows) | {"cases": problem.cases}
         stored |= {_DUALS + name: value for name, value in duals.items()}
     return stored
 
@@ -56,15 +56,9 @@ def fitted_estimates(stored: Handover, problem: CompiledProblem, model: Model) -
     duals, stage = within(stored, _DUALS), stored.get("stage")
     if duals.get("cases") != problem.cases:
         return WarmStart(stage=stage)
-    if (rows := fitted_densities(_forms(problem), duals)) is None:
+    if (rows := fitted_densities(forms_within(problem), duals)) is None:
         return WarmStart(stage=stage)
     multipliers, *penalties = (
         problem.from_cases(model, each) for each in np.split(rows, len(rows) // problem.cases)
     )
     return WarmStart(multipliers, next(iter(penalties), None), stage)
-
-
-def _forms(problem: CompiledProblem) -> CompiledForms:
-    (forms,) = problem.parts()
-    assert isinstance(forms, CompiledForms)
-    return forms

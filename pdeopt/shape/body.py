@@ -15,8 +15,8 @@ from pdeopt.backend.fenicsx.spaces import cell_nodes, owned_size
 from pdeopt.composite.scenarios.scenarios import Scenarios
 from pdeopt.core.errors import ProblemError, on_root, together
 from pdeopt.core.model import Model
-from pdeopt.core.statement import Statement, compiled
-from pdeopt.fem.compiled import CompiledForms
+from pdeopt.core.statement import compiled
+from pdeopt.fem.compiled import CompiledForms, forms_within
 from pdeopt.fem.labels import labels_of
 from pdeopt.fem.part import Part
 from pdeopt.fem.problem import Problem
@@ -58,7 +58,7 @@ class Brief:
             raise ProblemError(
                 f"`statement` must give a Problem or Scenarios, not a {type(problem).__name__}."
             )
-        forms = forms_of(problem)
+        forms = forms_within(compiled(problem))
         if forms.states[-1].function_space.mesh is not part.mesh:
             raise ProblemError(
                 "`statement` must state the problem on the part that it is given, as that changes "
@@ -85,7 +85,7 @@ class Body:
         self.brief, self.sized = brief, sized
         self.part = distributed(sized.mesh, brief.comm)
         self.problem = brief.stated(self.part)
-        self.forms = forms = forms_of(self.problem)
+        self.forms = forms = forms_within(compiled(self.problem))
         assert forms.system.shape is not None
         self.shape = forms.system.shape
         self.has_points = not all(forms.system.is_scalar)
@@ -145,13 +145,6 @@ class Body:
         boundary = on_root(brief.comm, lambda: Boundary(sized.mesh, brief.roles))
         places = _places(self.forms)
         return Atlas(sized, boundary, brief.walls, layout, places, has_points=self.has_points)
-
-
-def forms_of(problem: Statement[Any]) -> CompiledForms:
-    """Those of a Problem, or of the one within Scenarios."""
-    (forms,) = compiled(problem).parts()
-    assert isinstance(forms, CompiledForms)
-    return forms
 
 
 def _displacement(forms: CompiledForms) -> fem.Function:

@@ -8,14 +8,15 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from pdeopt.core.errors import ProblemError, on_root
-from pdeopt.core.statement import Restatement, Statement
+from pdeopt.core.statement import Restatement, Statement, compiled
+from pdeopt.fem.compiled import forms_within
 from pdeopt.fem.labels import labels_of
 from pdeopt.fem.part import Group, Part
 from pdeopt.fem.solution import mesh_of
 from pdeopt.io.folder.designs import within as entries_within
 from pdeopt.io.mesh.geometry import near
 from pdeopt.io.mesh.whole import WholeMesh, whole
-from pdeopt.shape.body import Body, Brief, Stating, forms_of
+from pdeopt.shape.body import Body, Brief, Stating
 from pdeopt.shape.boundary import Roles
 from pdeopt.shape.meshing import SizedMesh
 from pdeopt.shape.walls import Walls
@@ -51,7 +52,7 @@ class ShapeDesign(Restatement):
     ) -> None:
         self.layout = None if isinstance(start, Part) else start
         self._size, self.checks = size, check
-        first = start if isinstance(start, Part) else mesh_of(forms_of(start).solid)
+        first = start if isinstance(start, Part) else mesh_of(forms_within(compiled(start)).solid)
         mesh = first.mesh if isinstance(first, Part) else first
         self._first, comm = _everywhere(first), mesh.comm
         space = _everywhere(within) if within else self._first if self.layout else None
@@ -86,7 +87,7 @@ class ShapeDesign(Restatement):
     def fit(self) -> None:
         """Take the solid that the layout holds now as the part."""
         assert self.layout is not None
-        solid = forms_of(self.layout).solid
+        solid = forms_within(compiled(self.layout)).solid
         fitted = _everywhere(fit(solid, mesh_of(solid), size=self._size))
         self.body = Body(self.brief, SizedMesh.of(fitted, self._size, like=self._first))
 

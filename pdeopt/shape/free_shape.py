@@ -1,20 +1,21 @@
 """`FreeShape`: a problem whose design is the boundary of its mesh."""
 
-import math
 from collections.abc import Callable, Iterable
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 from dolfinx.mesh import Mesh
 
 from pdeopt.composite.scenarios.scenarios import Scenarios
 from pdeopt.core.errors import ProblemError
-from pdeopt.core.statement import Restated, restatement
+from pdeopt.core.statement import Restated, compiled, restatement
+from pdeopt.fem.compiled import forms_within
 from pdeopt.fem.part import Part
 from pdeopt.fem.problem import Problem
 from pdeopt.io.mesh.remeshing.mmg import program
-from pdeopt.shape.body import Body, forms_of
+from pdeopt.shape.body import Body
 from pdeopt.shape.design import Keys, ShapeDesign
+from pdeopt.topology.arguments import require_size
 
 
 class FreeShape(Restated[ShapeDesign]):
@@ -63,13 +64,11 @@ class FreeShape(Restated[ShapeDesign]):
                 "`start` must be a part, as read_mesh and make_part give it, or a density problem, "
                 f"not a {type(start).__name__}."
             )
-        if not isinstance(start, Part) and forms_of(start).solid is None:
+        if not isinstance(start, Part) and forms_within(compiled(start)).solid is None:
             raise ProblemError("A problem in `start` needs a `solid`, to which the part is fitted.")
         if not isinstance(within, Part | Mesh | None):
             raise ProblemError(f"`within` must be a part or a mesh, not a {type(within).__name__}.")
-        is_length = isinstance(size, Real) and not isinstance(size, bool) and 0 < size < math.inf
-        if size is not None and not is_length:
-            raise ProblemError(f"`size` must be a positive length or None, not {size!r}.")
+        require_size(size)
         program(2)  # Now, and not after hours of work.
         super().__init__(
             ShapeDesign(

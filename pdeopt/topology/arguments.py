@@ -17,3 +17,10 @@ def require(given: Any, name: str, holds: Callable[[float], bool], expected: str
     is_sound = math.isfinite(value) and holds(float(value)) if isinstance(value, Real) else None
     if not (is_sound or isinstance(value, ufl.core.expr.Expr)):
         raise ProblemError(f"`{name}` must be {expected}, not {value!r}.")
+
+
+def require_size(size: float | None) -> None:
+    """Refuse a mesh's size that is neither a length nor None."""
+    is_length = isinstance(size, Real) and not isinstance(size, bool) and 0 < size < math.inf
+    if size is not None and not is_length:
+        raise ProblemError(f"`size` must be a positive length or None, not {size!r}.")

@@ -1,11 +1,9 @@
 """The steps of a fit, and what it tells the user."""
 
-import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -18,6 +16,7 @@ from pdeopt.io.mesh.remeshing.remesh import UnitBox, require_sizes
 from pdeopt.io.mesh.remeshing.simplices import found
 from pdeopt.io.mesh.remeshing.skeleton import Skeleton
 from pdeopt.io.mesh.whole import WholeMesh, distributed, whole
+from pdeopt.topology.arguments import require_size
 from pdeopt.topology.fitting.body import Body, body_in
 from pdeopt.topology.fitting.fairing import confined, faired
 from pdeopt.topology.fitting.samples import Samples, sampled
@@ -49,9 +48,7 @@ def fit(solid: Expression, part: Part | Mesh, *, size: float | None = None) -> P
             "`fit` needs a plane mesh with two coordinates or a solid one, not "
             f"{mesh.topology.dim}D cells with {mesh.geometry.dim} coordinates."
         )
-    is_length = isinstance(size, Real) and not isinstance(size, bool) and 0 < size < math.inf
-    if size is not None and not is_length:
-        raise ProblemError(f"`size` must be a positive length or None, not {size!r}.")
+    require_size(size)
 
     samples = sampled(solid, mesh, whole(part))
     fitted, notes = together(comm, lambda: _fitted(samples, size) if samples else (None, []))
